@@ -1,0 +1,53 @@
+"""The spectral fractional Laplacian for Firedrake: ``u = FracLap(V, s).solve(f)``."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .checks import AccuracyWarning
+from .quadrature.bessel import BesselQuadrature
+
+if TYPE_CHECKING:
+    from .laplacian import FracLap, SpectralFractionalLaplacian
+    from .preconditioner import MATFREE_PARAMETERS, FractionalPC
+    from .solvers.options import AMG_PARAMETERS
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AMG_PARAMETERS",
+    "MATFREE_PARAMETERS",
+    "AccuracyWarning",
+    "BesselQuadrature",
+    "FracLap",
+    "FractionalPC",
+    "SpectralFractionalLaplacian",
+]
+
+# Imported at first use, so that the quadrature works without Firedrake and does not start MPI.
+_NEEDS_FIREDRAKE = {
+    "AMG_PARAMETERS": ".solvers.options",
+    "MATFREE_PARAMETERS": ".preconditioner",
+    "FracLap": ".laplacian",
+    "FractionalPC": ".preconditioner",
+    "SpectralFractionalLaplacian": ".laplacian",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEEDS_FIREDRAKE:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        import_module("firedrake")  # first, for it passes the command line to PETSc
+    except ImportError as error:
+        raise ImportError(
+            f"{name} needs Firedrake, which this Python cannot import ({error}). Activate your Firedrake environment, "
+            "or install one: see https://www.firedrakeproject.org/install.html, or run `make env` in a clone of "
+            "firedrake-fraclap"
+        ) from error
+    return getattr(import_module(_NEEDS_FIREDRAKE[name], __name__), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

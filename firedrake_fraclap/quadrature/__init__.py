@@ -1,0 +1,1 @@
+"""Scalar mathematics: rational approximations with real, positive shifts. NumPy and SciPy only."""

@@ -1,0 +1,84 @@
+"""The default rule for ``λ⁻ˢ``, and the rule for ``1/(1 + τλˢ)`` that follows from it."""
+
+from __future__ import annotations
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import erfc
+
+from .bessel import BesselQuadrature, sin_pi
+from .compression import compress
+from .rule import FAR_SHIFT, Array, Rule
+
+# The exact nodes hand over to the integral that they sample through an erfc window, here in units of
+# the node spacing. A sharp cut after N nodes would leave an error of order 1/N².
+_JOIN, _WINDOW, _REACH = 30.0, 2.0, 14.0
+_TAIL_END = 1e7  # beyond this multiple of the largest eigenvalue, one node stands for the whole tail
+
+
+def whole_series(s: float, lower: float, upper: float, tol: float) -> Rule:
+    """The infinite Bessel rule in a few hundred nodes, within ``tol`` of ``λ⁻ˢ`` on ``[lower, upper]``."""
+    height = math.log(8 / tol) / (2 * math.sqrt(lower))
+    spacing = math.pi / height  # of t = √shift
+    head = BesselQuadrature(s, height, int(_JOIN + _REACH))
+
+    def window(t: Array, side: int) -> Array:
+        return erfc(side * (t / spacing - _JOIN) / _WINDOW) / 2
+
+    near = np.log(spacing * np.arange(_JOIN - _REACH, _JOIN + _REACH, 2 * _WINDOW))
+    start = math.log(spacing * (_JOIN + _REACH))
+    end = max(start + 1, math.log(_TAIL_END * upper) / 2)
+    edges = np.concatenate([near, np.linspace(start, end, math.ceil(end - start) + 1)])
+    x, w = np.polynomial.legendre.leggauss(14)
+    half = np.diff(edges)[:, None] / 2
+    t = np.exp(edges[:-1, None] + half * (1 + x)).ravel()
+    density = sin_pi(s) / math.pi  # of shift⁻ˢ d(shift)
+    tail = 2 * density * t ** (2 - 2 * s) * (half * w).ravel() * window(t, -1)
+    # The last node matches two moments of what remains.
+    cut = math.exp(2 * end)
+    last = cut * (1 + s) / s
+    shifts = np.concatenate([head.shifts, t**2, [last]])
+    weights = np.concatenate([head.weights * window(np.sqrt(head.shifts), 1), tail, [density * cut**-s / s * last]])
+    order = np.argsort(shifts)
+    return Rule(shifts[order], weights[order], s)
+
+
+@lru_cache(maxsize=16)
+def power_rule(s: float, lower: float, upper: float, tol: float) -> tuple[Rule, float]:
+    """A short positive rule for ``λ⁻ˢ`` on ``[lower, upper]``, ``0 ≤ s ≤ 1``, and its relative error."""
+    centre = math.sqrt(lower) * math.sqrt(upper)
+    lower, upper = lower / centre, upper / centre
+    # Close to 0 or 1, a single term does: a mass solve, as a shift far beyond the spectrum, or a Poisson solve.
+    error = min(s, 1 - s) * math.log(upper) * 1.01
+    if error <= tol / 2:
+        far = FAR_SHIFT * upper
+        rule = Rule([0.0], [1.0]) if s > 0.5 else Rule([far], [far])
+    else:
+        rule, error = compress(whole_series(s, lower, upper, tol / 100), lower, upper, tol, lambda lam: lam**-s)
+    return Rule(rule.shifts * centre, rule.weights * centre ** (1 - s), s), error
+
+
+def resolvent_rule(rule: Rule, tau: float) -> Rule:
+    """Given ``r ≈ λ⁻ˢ``, the rule ``r/(r + τ) ≈ 1/(1 + τλˢ)``: as long, positive, and no less accurate.
+
+    Its shifts solve ``r(-shift) = -τ``, one above each shift of ``r``. Each root is found by bisection
+    on the logarithm of its distance from the nearer pole, which keeps that distance accurate.
+    """
+    mu, w = rule.shifts, rule.weights / tau
+    gaps = np.append(np.diff(mu), 4 * w.sum())
+
+    def distances(origin: Array, offset: Array) -> Array:
+        return (origin[:, None] - mu) + offset[:, None]
+
+    from_left = (w / distances(mu, gaps / 2)).sum(axis=1) < 1
+    origin, sign = np.where(from_left, mu, np.roll(mu, -1)), np.where(from_left, 1.0, -1.0)
+    low, high = np.full(len(mu), 1e-100), np.full(len(mu), 0.5)
+    for _ in range(62):
+        middle = np.sqrt(low * high)
+        beyond = ((w / distances(origin, sign * gaps * middle)).sum(axis=1) < 1) == from_left
+        low, high = np.where(beyond, low, middle), np.where(beyond, middle, high)
+    offset = sign * gaps * high
+    apart = distances(origin, offset)
+    return Rule(origin + offset, 1 / (w / apart / apart).sum(axis=1))
