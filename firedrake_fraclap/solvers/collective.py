@@ -1,0 +1,74 @@
+"""Errors and decisions that all ranks must share."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
+import numpy as np
+from mpi4py import MPI
+
+from ..quadrature.rule import Array
+
+
+@contextmanager
+def collectively(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank of ``comm`` if the block raises on any. The block must not communicate on ``comm``."""
+    error: Exception | None = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    try:
+        if anywhere(comm, error is not None):
+            reports = comm.allgather(None if error is None else (_portable_type(error), str(error)))
+            if error is not None:
+                raise error
+            rank, (kind, message) = next((rank, report) for rank, report in enumerate(reports) if report)
+            raise kind(f"{message} (on rank {rank})")
+    finally:
+        error = None  # the traceback refers to this frame
+
+
+def anywhere(comm: MPI.Comm, condition: object) -> bool:
+    """Whether ``condition`` holds on any rank."""
+    return bool(condition) if comm.size == 1 else bool(total(comm, float(bool(condition))))
+
+
+def total(comm: MPI.Comm, local: Array | float, op: MPI.Op = MPI.SUM) -> Array:
+    """The reduction of an array or a number over all ranks."""
+    values = np.array(local, dtype=float, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, values, op=op)
+    return values
+
+
+def largest(comm: MPI.Comm, local: Array) -> float:
+    """The largest entry on any rank."""
+    return float(total(comm, local.max(initial=-np.inf), MPI.MAX))
+
+
+def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:
+    """Raise on every rank unless all have equal values."""
+    if comm.size == 1:
+        return
+    everyone = comm.allgather(dict(values))
+    for rank, theirs in enumerate(everyone):
+        for name in {**everyone[0], **theirs}:
+            if theirs.get(name) != everyone[0].get(name):
+                raise ValueError(
+                    f"{name} differs between ranks: {everyone[0].get(name)} on rank 0 and {theirs.get(name)} on "
+                    f"rank {rank}; every rank and every ensemble member must pass the same"
+                )
+
+
+def _portable_type(error: Exception) -> type[Exception]:
+    """The nearest class of ``error`` that another rank can import and build from a message."""
+    for kind in type(error).__mro__[:-2]:
+        try:
+            if str(pickle.loads(pickle.dumps(kind))("probe")).strip("'") == "probe":
+                return kind
+        except Exception:
+            continue
+    return RuntimeError

@@ -1,0 +1,41 @@
+"""How the solvers report that they cannot go on."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from ..quadrature.rule import Array
+from .pencil import Views
+
+NOT_DEFINITE = (
+    "the operator is indefinite, or singular beyond its known null space, so its powers are not defined; check the "
+    "signs of `coefficient`, `reaction` and `form` (and any penalty parameter), add boundary conditions, or pass "
+    "the null space as `nullspace`"
+)
+
+_REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if isinstance(number, int)}
+
+
+class SolveFailure(Exception):
+    """A solve did not converge. Users see it as Firedrake's ``ConvergenceError``."""
+
+    @classmethod
+    def at(cls, shift: float, reason: int | str, iterations: int) -> SolveFailure:
+        """The failure at one shift, for a PETSc reason or one in words."""
+        return cls(
+            f"the solve with shift {shift:.6g} failed after {iterations} iterations with reason "
+            f"{_REASONS[reason] if isinstance(reason, int) else reason}; "
+            "raise ksp_max_it or choose another solver in `solver_parameters`"
+        )
+
+
+def run(ksp: PETSc.KSP, views: Views, shift: float, load: Array, solution: Array) -> int:
+    """Solve into ``solution`` and return the iterations, or raise :class:`SolveFailure`."""
+    try:
+        with views(load, solution) as vectors:
+            ksp.solve(*vectors)
+    except PETSc.Error as error:
+        raise SolveFailure.at(shift, f"PETSc error ({error.__cause__ or error})", ksp.getIterationNumber()) from error
+    if ksp.getConvergedReason() < 0:
+        raise SolveFailure.at(shift, ksp.getConvergedReason(), ksp.getIterationNumber())
+    return int(ksp.getIterationNumber())

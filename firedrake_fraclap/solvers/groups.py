@@ -1,0 +1,161 @@
+"""Groups of ranks that each hold the whole pencil and solve a share of the shifts."""
+
+from __future__ import annotations
+
+import heapq
+import math
+import os
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..quadrature.rule import Array
+from .collective import total
+from .kernel import Family
+from .pencil import Pencil
+
+UNKNOWNS_PER_RANK = 20_000
+"""With fewer, a multigrid cycle spends more time on messages than on arithmetic."""
+
+
+@dataclass
+class _Topology:
+    """What is kept on a communicator, so that operators built in a loop never create another."""
+
+    nodes: list[int]  # of each rank
+    memory: float  # bytes for each rank
+    splits: dict[int, MPI.Intracomm] = field(default_factory=dict)
+
+
+@cache
+def _keyval() -> int:
+    def release(comm: MPI.Comm, keyval: int, topology: _Topology) -> None:
+        for split in topology.splits.values():
+            PETSc.garbage_cleanup(split)
+            split.Free()
+
+    return MPI.Comm.Create_keyval(delete_fn=release)
+
+
+def _topology(comm: MPI.Intracomm) -> _Topology:
+    topology = comm.Get_attr(_keyval())
+    if topology is None:
+        node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+        # A job may use several communicators on a node, so every core counts as taken.
+        sharers = max(node.size, os.cpu_count() or 1)
+        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / sharers
+        topology = _Topology(comm.allgather(node.bcast(comm.rank)), comm.allreduce(memory, op=MPI.MIN))
+        node.Free()
+        comm.Set_attr(_keyval(), topology)
+    return topology
+
+
+def rank_memory(comm: MPI.Intracomm) -> float:
+    """The bytes of memory that each rank can count on."""
+    return _topology(comm).memory
+
+
+def collect_garbage(comm: MPI.Intracomm) -> None:
+    """Destroy the parallel PETSc objects that all ranks of ``comm``, or of one of its groups, have dropped."""
+    if comm.size > 1:
+        for each in (comm, *_topology(comm).splits.values()):
+            PETSc.garbage_cleanup(each)
+
+
+def default_groups(comm: MPI.Intracomm, unknowns: int, nonzeros: int, shifts: int) -> int:
+    """:func:`choose_groups` for the ranks of ``comm``."""
+    topology = _topology(comm)
+    per_node = math.gcd(*np.unique(topology.nodes, return_counts=True)[1].tolist())
+    return choose_groups(comm.size, per_node, topology.memory, unknowns, nonzeros, shifts)
+
+
+def choose_groups(ranks: int, per_node: int, memory: float, unknowns: int, nonzeros: int, shifts: int) -> int:
+    """The default number of groups; ``docs/parallel.md`` explains the rule."""
+    copy = 100 * nonzeros + 350 * unknowns  # bytes that one group needs
+    smallest = max(copy / (memory / 2), ranks / max(1, shifts // 2))
+    # With hundreds of shifts, set-up does not count and the smallest groups win.
+    wanted = max(smallest, 1 if shifts >= 100 * ranks else unknowns // UNKNOWNS_PER_RANK)
+    sizes = [*(size for size in range(1, per_node) if per_node % size == 0), *range(per_node, ranks, per_node)]
+    return ranks // next((size for size in sizes if size >= wanted and ranks % size == 0), ranks)
+
+
+def assign_ranks(nodes: list[int], groups: int) -> NDArray[np.intp]:
+    """The group of each rank: equal runs of the ranks sorted by node."""
+    position = np.argsort(np.argsort(nodes, kind="stable"))
+    return position * groups // len(nodes)
+
+
+def share(costs: Array, speeds: list[int]) -> NDArray[np.intp]:
+    """The group of each solve: the dearest first, each to the group with the least work for its size."""
+    owners = np.zeros(len(costs), dtype=np.intp)
+    if len(speeds) > 1:
+        queue = sorted((0.0, -speed, group) for group, speed in enumerate(speeds))
+        for job in np.argsort(-costs, kind="stable"):
+            busy, negative_speed, owners[job] = queue[0]
+            heapq.heapreplace(queue, (busy - costs[job] / negative_speed, *queue[0][1:]))
+    return owners
+
+
+class Layout:
+    """``groups`` groups on ``comm``, repeated over the members that ``across`` joins, if any.
+
+    Attributes
+    ----------
+    comm : MPI.Intracomm
+        This rank's group.
+    index : int
+        Its number among all groups of all members.
+    sizes : list of int
+        The ranks in each of those.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, groups: int, across: MPI.Intracomm = MPI.COMM_SELF) -> None:
+        self.groups, self._across, self._whole = groups, across, comm
+        topology = _topology(comm)
+        colours = assign_ranks(topology.nodes, groups)
+        colour = int(colours[comm.rank])
+        if groups > 1 and groups not in topology.splits:
+            topology.splits[groups] = comm.Split(colour, comm.rank)
+        self.comm = topology.splits.get(groups, comm)
+        self.index = across.rank * groups + colour
+        self.sizes: list[int] = np.bincount(colours).tolist() * across.size
+
+    def replicate(self, pencil: Pencil) -> Pencil:
+        """This group's copy of the pencil. Vectors can be moved from now on."""
+        if self.groups == 1:
+            return pencil
+        copy = Pencil(*(product.mat.getRedundantMatrix(self.groups, self.comm) for product in (pencil.K, pencil.M)))
+        first, _ = copy.K.mat.getOwnershipRange()
+        self._shared = pencil.K.mat.createVecRight()
+        self._own = PETSc.Vec().createSeq(copy.local_size, comm=PETSc.COMM_SELF)
+        rows = PETSc.IS().createStride(copy.local_size, first, 1, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
+        return copy
+
+    def spread(self, x: Array) -> Array:
+        """This group's copy of a vector."""
+        if self.groups == 1:
+            return x
+        self._shared.array[:] = x
+        self._scatter.scatter(self._shared, self._own)
+        return self._own.array_r.copy()
+
+    def spread_family(self, family: Family) -> Family:
+        """This group's copy of some null vectors."""
+        return Family(self.spread(family.values), self.spread(family.labels * 1.0).astype(np.intp), family.count)
+
+    def add_up(self, rows: Array) -> Array:
+        """The sums, over all groups, of the vectors in ``rows``."""
+        if self.groups > 1:
+            sums = np.empty((len(rows), self._shared.getLocalSize()))
+            for row, result in zip(rows, sums, strict=True):
+                self._own.array[:] = row
+                self._shared.zeroEntries()
+                self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+                result[:] = self._shared.array_r
+            rows = sums
+        return rows if self._across.size == 1 else total(self._across, rows)

@@ -1,0 +1,130 @@
+"""The null space of the stiffness matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from ..quadrature.rule import Array
+from .collective import total
+from .pencil import Pencil
+
+Labels = NDArray[np.intp]
+
+_ROUNDING = 1e-13  # |K z| below this share of |diag(K) z| is what assembly leaves of a zero
+
+
+@dataclass(frozen=True)
+class Family:
+    """``count`` null vectors on disjoint pieces: number ``i`` is ``values`` where ``labels == i``, and else zero.
+
+    No matrix entry couples two pieces. The label -1 belongs to none.
+    """
+
+    values: Array
+    labels: Labels
+    count: int
+
+
+class Kernel:
+    """Splits vectors into a part in the null space and a part orthogonal to it in the mass inner product."""
+
+    def __init__(self, pencil: Pencil, families: list[Family]) -> None:
+        self.families, self._comm = families, pencil.comm
+        self.dimension, self.resolution = 0, 0.0
+        if not families:
+            return
+        self._basis = sparse.hstack([_columns(f.values, f) for f in families], format="csc")
+        self._loads = sparse.hstack([_columns(pencil.M(f.values), f) for f in families], format="csc")
+        gram = total(self._comm, (self._basis.T @ self._loads).toarray())
+        sizes = np.sqrt(gram.diagonal())
+        # A given basis may repeat the constants that were found.
+        values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
+        independent = values > 1e-10
+        self._whiten = vectors[:, independent] / np.sqrt(values[independent]) / sizes[:, None]
+        self.dimension = int(independent.sum())
+        stiffness = total(self._comm, self._basis.power(2).T @ pencil.K.diagonal)
+        self.resolution = 1e-12 * float((stiffness / sizes**2).max())
+        """A shift that lifts the null space well clear of the rounding errors in ``K``."""
+
+    def split_load(self, load: Array) -> tuple[Array, Array | float, float]:
+        """The load without its null part, that part as a vector, and that part's norm."""
+        if not self.dimension:
+            return load, 0.0, 0.0
+        coordinates = total(self._comm, self._basis.T @ load) @ self._whiten
+        coefficients = self._whiten @ coordinates
+        return load - self._loads @ coefficients, self._basis @ coefficients, float(np.linalg.norm(coordinates))
+
+    def remove(self, x: Array) -> None:
+        """Take the null part out of a vector, or out of each row of an array, in place."""
+        if self.dimension:
+            coordinates = self._whiten.T @ total(self._comm, self._loads.T @ x.T)
+            x -= (self._basis @ (self._whiten @ coordinates)).T
+
+
+def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray[np.bool_]) -> list[Family]:
+    """The restrictions of ``constants`` to connected pieces that ``K`` maps to zero.
+
+    A piece with an ``anchored`` unknown is known not to float, however close to zero it is mapped.
+    """
+    labels, count = _pieces(pencil.K.mat)
+    families = []
+    for constant in constants:
+        residual, size = _null_test(pencil, constant)
+        sums = [np.bincount(labels, terms, count) for terms in (residual, size, anchored * constant**2, constant**2)]
+        residual, size, anchors, present = total(pencil.comm, np.array(sums))
+        floats = (residual <= _ROUNDING**2 * size) & (anchors == 0) & (present > 0)
+        if floats.any():
+            numbers = np.where(floats, np.cumsum(floats) - 1, -1)
+            families.append(Family(constant, numbers[labels], int(floats.sum())))
+    return families
+
+
+def null_family(pencil: Pencil, vector: Array) -> Family | None:
+    """``vector`` as a family of one, if it is not zero and ``K`` maps it to zero."""
+    residual, size = total(pencil.comm, np.array(_null_test(pencil, vector)).sum(axis=1))
+    if size == 0 or not residual <= (1000 * _ROUNDING) ** 2 * size:
+        return None
+    return Family(vector, np.zeros(len(vector), dtype=np.intp), 1)
+
+
+def _null_test(pencil: Pencil, vector: Array) -> tuple[Array, Array]:
+    """The squares of ``K z`` and of ``diag(K) z``, both scaled by the diagonal."""
+    diagonal = np.abs(pencil.K.diagonal)
+    return pencil.K(vector) ** 2 / np.where(diagonal > 0, diagonal, 1.0), diagonal * vector**2
+
+
+def _columns(values: Array, family: Family) -> sparse.csc_array:
+    rows = np.flatnonzero(family.labels >= 0)
+    return sparse.csc_array((values[rows], (rows, family.labels[rows])), shape=(len(values), family.count))
+
+
+def _pieces(matrix: PETSc.Mat) -> tuple[Labels, int]:
+    """The connected piece of the matrix graph that each local row is in, and the number of pieces."""
+    comm = matrix.comm.tompi4py()
+    first, end = matrix.getOwnershipRange()
+    pointers, columns, values = matrix.getDiagonalBlock().getValuesCSR()
+    graph = sparse.csr_array((values, columns, pointers), shape=(end - first, end - first))
+    # The pattern is symmetric, so the strong components, which need no transpose, are the pieces.
+    count, labels = connected_components(graph, connection="strong")
+    if comm.size == 1:
+        return labels.astype(np.intp), count
+    counts = comm.allgather(count)
+    labels = labels.astype(np.intp) + sum(counts[: comm.rank])
+    pointers, columns, _ = matrix.getValuesCSR()
+    outside = np.flatnonzero((columns < first) | (columns >= end))
+    owned = matrix.createVecRight()
+    owned.array[:] = labels
+    theirs = PETSc.Vec().createSeq(len(outside), comm=PETSc.COMM_SELF)
+    wanted = PETSc.IS().createGeneral(columns[outside], comm=PETSc.COMM_SELF)
+    PETSc.Scatter().create(owned, wanted, theirs, None).scatter(owned, theirs)
+    ours = labels[np.searchsorted(pointers, outside, side="right") - 1]
+    links = np.hstack(comm.allgather(np.unique([ours, theirs.array_r.astype(np.intp)], axis=1)))
+    joined = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(sum(counts), sum(counts)))
+    count, merged = connected_components(joined, directed=False)
+    return merged[labels].astype(np.intp), count

@@ -1,0 +1,37 @@
+"""A progress bar over the shifts."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_WIDTH = 30
+
+
+@contextmanager
+def progress_bar(count: int, shown: bool) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each of ``count`` solves. A log file gets ten updates, a terminal many."""
+    done, drawn, start = 0, -1, time.perf_counter()
+    steps = 100 if sys.stderr.isatty() else 10
+
+    def advance() -> None:
+        nonlocal done, drawn
+        done += 1
+        if shown and steps * done // count > drawn:
+            drawn = steps * done // count
+            bar = "#" * (_WIDTH * done // count)
+            seconds = time.perf_counter() - start
+            print(
+                f"\rFracLap [{bar:<{_WIDTH}}] {done}/{count} shifts, {seconds:.1f} s",
+                end="",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    try:
+        yield advance
+    finally:
+        if drawn >= 0:
+            print(file=sys.stderr, flush=True)

@@ -1,0 +1,127 @@
+"""Bounds that enclose the nonzero eigenvalues of a pencil."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import eigh_tridiagonal
+
+from ..quadrature.rule import Array
+from .collective import total
+from .errors import NOT_DEFINITE, SolveFailure
+from .kernel import Kernel
+from .pencil import EPS, Pencil
+from .subspace import Subspace
+
+MARGIN = 0.7  # between a converged Ritz value and the bound that is taken from it
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """What is known of the eigenvalues of ``M⁻¹K`` outside the null space.
+
+    Attributes
+    ----------
+    lower, upper : float
+        They enclose the eigenvalues.
+    mass_floor : float
+        ``M ≥ mass_floor diag(M)``.
+    stiffness : float
+        ``v·diag(K) v`` for the lowest mode ``v`` of unit norm. Rounding ``K`` moves the lowest eigenvalue by up to
+        about the machine precision times this.
+    """
+
+    lower: float
+    upper: float
+    mass_floor: float
+    stiffness: float
+
+
+class Inverse(Protocol):
+    """An approximate inverse of ``K + shift M`` for a tiny ``shift``."""
+
+    quality: float
+    """The smallest eigenvalue of the approximate inverse times the matrix."""
+
+    def probe(self, shift: float, load: Array) -> Array:
+        """Solve to a few digits and measure ``quality``. Raise ``ValueError`` if the matrix is not definite."""
+
+    def precondition(self, shift: float, load: Array) -> Array:
+        """Apply the approximate inverse once."""
+
+
+def tiny_shift(pencil: Pencil, kernel: Kernel) -> float:
+    """A shift that is just large enough to make a semidefinite ``K`` safe to invert."""
+    stiffness, mass = total(pencil.comm, np.array([pencil.K.diagonal.sum(), pencil.M.diagonal.sum()]))
+    return max(1e-13 * stiffness / mass, kernel.resolution)
+
+
+def enclose(pencil: Pencil, kernel: Kernel, inverse: Inverse, mass_floor: float) -> Spectrum:
+    """Bound the spectrum: above by Gershgorin's theorem, below from the lowest eigenvalue."""
+    scaled = pencil.K.mat.duplicate(copy=True)
+    scale = scaled.createVecLeft()
+    scale.array[:] = pencil.M.diagonal**-0.5
+    scaled.diagonalScale(scale, scale)
+    upper = scaled.norm(PETSc.NormType.INFINITY) / mass_floor
+    scaled.destroy()
+    lowest, stiffness = _lowest_eigenvalue(pencil, kernel, inverse)
+    return Spectrum(MARGIN * lowest, upper, mass_floor, stiffness)
+
+
+def mass_floor(pencil: Pencil) -> float:
+    """A lower bound on the eigenvalues of ``diag(M)⁻¹ M``, by Lanczos' method.
+
+    For a finite element mass matrix they depend on the element alone, so a few steps do on any mesh.
+    """
+    scale = pencil.M.diagonal**-0.5
+    previous, vector = np.zeros(pencil.local_size), pencil.noise(1)
+    vector /= pencil.dot(vector, vector) ** 0.5
+    alphas, betas = [], [0.0]
+    for step in range(1, 20_001):
+        following = scale * pencil.M(scale * vector) - betas[-1] * previous
+        alphas.append(pencil.dot(following, vector))
+        following -= alphas[-1] * vector
+        betas.append(pencil.dot(following, following) ** 0.5)
+        (lowest,), mode = eigh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))
+        if lowest < 1e-12:
+            break
+        # Chebyshev's bound: this many steps find an eigenvalue below the margin even if it starts out tiny.
+        if betas[-1] < 1e-10 or (betas[-1] * abs(mode[-1, 0]) < 0.1 * lowest and step**2 * lowest > 80):
+            return MARGIN * float(lowest)
+        previous, vector = vector, following / betas[-1]
+    raise ValueError("`mass` is singular or indefinite; it must be a positive definite form, such as inner(u, v)*dx")
+
+
+def _lowest_eigenvalue(pencil: Pencil, kernel: Kernel, inverse: Inverse) -> tuple[float, float]:
+    """Davidson's method from white noise, which favours no mode, however local."""
+    shift = tiny_shift(pencil, kernel)
+    subspace = Subspace(pencil)
+    direction = inverse.probe(shift, kernel.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0])
+    previous = None
+    for _ in range(5000):
+        kernel.remove(direction)
+        subspace.add(direction)
+        values, coefficients, _ = subspace.ritz(shift)
+        if not len(values):
+            raise ValueError(NOT_DEFINITE)
+        mode = subspace.vector(coefficients[:, 0])
+        force, inertia = pencil.K(mode), pencil.M(mode)
+        energy, norm, stiffness = total(pencil.comm, [mode @ force, mode @ inertia, mode**2 @ pencil.K.diagonal])
+        value, stiffness = float(energy / norm), float(stiffness / norm)
+        if value < 20 * EPS * stiffness:
+            raise ValueError(NOT_DEFINITE)
+        residual = kernel.split_load(force - value * inertia)[0]
+        direction = inverse.precondition(shift, residual)
+        # The residual's norm in K⁻¹, against the mode's in K. Rounding leaves it no smaller than the second term.
+        relative = pencil.dot(residual, direction) * (value + shift) / (inverse.quality * value**2)
+        if relative < 1e-4 + (10 * EPS * stiffness / value) ** 2:
+            return value, stiffness
+        if subspace.full:
+            subspace.clear()
+            subspace.add(mode)
+            subspace.add(mode - previous)
+        previous = mode
+    raise SolveFailure("the search for the lowest eigenvalue did not converge")
