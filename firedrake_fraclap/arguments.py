@@ -1,0 +1,92 @@
+"""Checks of the operator's plain arguments. None of them communicates."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from .checks import positive_integer, real_number
+from .discretisation.terminals import scalar
+from .quadrature.rule import Rule
+
+LARGEST_POWER = 20.0
+
+
+def power(name: str, value: Any) -> float:
+    """The present value of a power."""
+    s = scalar(name, value)
+    if s <= 0:
+        raise ValueError(f"{name} must be positive, not {s}; solve gives the power -s and apply the power +s")
+    if s > LARGEST_POWER:
+        raise ValueError(f"{name} = {s} is over the limit of {LARGEST_POWER:g}; apply a lower power repeatedly")
+    return s
+
+
+def non_negative(name: str, value: Any) -> float:
+    """The present value of a step size or a height."""
+    number = scalar(name, value)
+    if number < 0:
+        raise ValueError(f"{name} must not be negative, but is {number}")
+    return number
+
+
+def is_sequence(value: object) -> bool:
+    """Whether ``value`` holds several numbers rather than one."""
+    return (
+        isinstance(value, Iterable)
+        and not isinstance(value, (str, ufl.core.expr.Expr))
+        and getattr(value, "ndim", 1) > 0
+    )
+
+
+def tolerance(value: object) -> float:
+    """``tol``, within its range."""
+    tol = real_number("tol", value)
+    if not 1e-10 <= tol <= 1e-2:
+        raise ValueError(f"tol must lie between 1e-10 and 1e-2, not {tol}")
+    return tol
+
+
+def group_count(value: object, ranks: int) -> int | None:
+    """``groups``, if given."""
+    if value is None:
+        return None
+    groups = positive_integer("groups", value)
+    if groups > ranks:
+        raise ValueError(
+            f"groups = {groups} is more than the {ranks} rank(s) of the mesh; use fewer groups or more ranks"
+        )
+    return groups
+
+
+def check_rule(rule: object, s: float) -> None:
+    """Raise unless ``rule`` is absent or a rule for ``s``."""
+    if rule is None:
+        return
+    if not isinstance(rule, Rule):
+        raise TypeError(f"quadrature must be a BesselQuadrature, not {type(rule).__name__}")
+    if rule.s is None or abs(rule.s - s) > 1e-14:
+        raise ValueError(f"quadrature was made for s = {rule.s}, but s is {s}; make a rule for this s, or leave it out")
+
+
+def check_options(parameters: object, prefix: object) -> None:
+    """Raise unless these can be ``solver_parameters`` and ``options_prefix``."""
+    if not (
+        parameters is None or (isinstance(parameters, Mapping) and all(isinstance(key, str) for key in parameters))
+    ):
+        raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {parameters!r:.60}")
+    if not (prefix is None or isinstance(prefix, str)):
+        raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}")
+
+
+def check_out(out: object, V: Any) -> None:
+    """Raise unless ``out`` is absent or can take a result."""
+    if out is None:
+        return
+    if not isinstance(out, fd.Function):
+        raise TypeError(f"out must be a Function on V, not {type(out).__name__}")
+    if out.function_space() != V:
+        raise ValueError("out lives on another space or mesh; pass a Function on the operator's V")

@@ -1,0 +1,162 @@
+"""The stiffness and mass forms, from the constructor's arguments."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.functionspaceimpl import RestrictedFunctionSpace, WithGeometry
+from firedrake.utils import complex_mode
+
+from ..checks import real_number
+from .terminals import arrays, require_on_mesh, terminals
+
+_NONCONFORMING = ("Morley", "Crouzeix-Raviart")  # whatever Sobolev space UFL lists them under
+
+
+def check_space(V: object) -> None:
+    """Raise unless ``V`` is a single, real, primal function space."""
+    if not isinstance(V, WithGeometry):
+        raise TypeError(
+            f"V must be a Firedrake function space, such as FunctionSpace(mesh, 'CG', 1), not {type(V).__name__}"
+        )
+    if complex_mode:
+        raise ValueError("complex builds of PETSc are not supported; use a real build of Firedrake")
+    if type(V.ufl_element()).__name__ == "MixedElement":
+        raise ValueError("V is a mixed space, which is not supported; make one operator for each of its parts")
+    if V.ufl_element().family() == "Real":
+        raise ValueError('V is the "R" space, which has no Laplacian; use a finite element space')
+    if isinstance(V.topological, RestrictedFunctionSpace):
+        raise ValueError("V is a restricted space; pass the whole space, and the boundary conditions as `bcs`")
+    if V.component is not None:
+        raise ValueError("V is one component of a vector space; pass V.collapse()")
+
+
+def is_conforming(V: WithGeometry) -> bool:
+    """Whether ``V`` is a subspace of H¹."""
+    return V.ufl_element() in ufl.H1 and V.ufl_element().family() not in _NONCONFORMING
+
+
+class Forms:
+    """The two bilinear forms, checked as far as that needs no assembly.
+
+    ``coefficient`` and ``reaction`` are ``None`` where they take no part.
+    """
+
+    def __init__(self, V: WithGeometry, coefficient: Any, reaction: Any, form: Any, mass: Any) -> None:
+        self.V, mesh = V, V.mesh()
+        u, v = fd.TrialFunction(V), fd.TestFunction(V)
+        self.coefficient = self.reaction = None
+        self.given = {"form": form is not None, "mass": mass is not None}
+        self.mass = fd.inner(u, v) * fd.dx if mass is None else _bilinear("mass", mass, V)
+        if form is not None:
+            if not (_is_number(coefficient, 1) and _is_number(reaction, 0)):
+                raise ValueError("`form` replaces `coefficient` and `reaction`; write them into the form")
+            self.stiffness = _bilinear("form", form, V)
+            return
+        if not is_conforming(V):
+            raise ValueError(
+                f"V ({V.ufl_element().family()}) is discontinuous or otherwise not H1-conforming, so grad(u)·grad(v) "
+                "does not discretise the Laplacian on it; use a continuous space, or pass a `form` such as interior penalty"
+            )
+        square = (mesh.geometric_dimension,) * 2
+        self.coefficient = _field("coefficient", coefficient, mesh, [(), square])
+        flux = fd.dot(fd.grad(u), self.coefficient) if self.coefficient.ufl_shape else self.coefficient * fd.grad(u)
+        self.stiffness = fd.inner(flux, fd.grad(v)) * fd.dx
+        if not _is_number(reaction, 0):
+            self.reaction = _field("reaction", reaction, mesh, [()])
+            self.stiffness += self.reaction * fd.inner(u, v) * fd.dx
+
+    def summary(self) -> dict[str, object]:
+        """What must be equal on all ranks, which would otherwise wait for each other's kernels for ever."""
+        constants = [
+            each.values().tolist() for each in terminals(self.stiffness, self.mass) if isinstance(each, fd.Constant)
+        ]
+        return {
+            "coefficient, reaction or form": self.stiffness.signature()[:12],
+            "mass": self.mass.signature()[:12],
+            "a constant in coefficient, reaction, form or mass": repr(constants),
+        }
+
+    def coefficient_fault(self) -> str | None:
+        """What is wrong with the present values of the coefficient, if anything. Collective."""
+        k = self.coefficient
+        if k is None:
+            return None
+        if isinstance(k, fd.Constant):
+            matrix = np.atleast_2d(arrays(k)[0].reshape(k.ufl_shape))
+            size = np.abs(matrix).max()
+            unsymmetric = np.abs(matrix - matrix.T).max() > 1e-12 * size
+            negative = np.linalg.eigvalsh(matrix)[0] < -1e-12 * size
+        else:
+            unsymmetric, negative = (bool(tests) and self._somewhere(tests) for tests in _fault_conditions(k))
+        if unsymmetric:
+            return "`coefficient` is an unsymmetric tensor; pass its symmetric part, sym(coefficient)"
+        return "`coefficient` is negative or indefinite somewhere; it must be positive" if negative else None
+
+    def reaction_load(self) -> ufl.Form | None:
+        """A one-form that is nonzero wherever the reaction is."""
+        if self.reaction is None:
+            return None
+        return abs(self.reaction) * fd.inner(fd.Constant(np.ones(self.V.value_shape)), fd.TestFunction(self.V)) * fd.dx
+
+    def _somewhere(self, conditions: list[Any]) -> bool:
+        """Whether any condition holds at a point of the quadrature that assembles the stiffness."""
+        degree = ufl.algorithms.estimate_total_polynomial_degree(self.stiffness)
+        count = sum(fd.conditional(condition, 1.0, 0.0) for condition in conditions)
+        return fd.assemble(count * fd.dx(domain=self.V.mesh(), degree=degree)) > 0
+
+
+def _fault_conditions(k: Any) -> tuple[list[Any], list[Any]]:
+    """Pointwise conditions for an unsymmetric coefficient, and for one that is not positive semidefinite."""
+    if not k.ufl_shape:
+        return [], [fd.lt(k, 0)]
+    size, axes = fd.sqrt(fd.inner(k, k)), range(k.ufl_shape[0])
+    subsets = [subset for order in axes for subset in itertools.combinations(axes, order + 1)]
+    minors = [
+        fd.det(fd.as_matrix([[k[i, j] for j in rows] for i in rows])) if len(rows) > 1 else k[rows * 2]
+        for rows in subsets
+    ]
+    return (
+        [fd.gt(abs(k[i, j] - k[j, i]), 1e-12 * size) for i, j in itertools.combinations(axes, 2)],
+        [fd.lt(minor, -1e-14 * size ** len(rows)) for minor, rows in zip(minors, subsets, strict=True)],
+    )
+
+
+def _is_number(value: object, number: float) -> bool:
+    """Whether ``value`` is this plain number, rather than one that a tape follows."""
+    return isinstance(value, numbers.Real) and not hasattr(value, "block_variable") and value == number
+
+
+def _field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]]) -> Any:
+    """``value`` as UFL. Numbers become Constants, so that all values share one compiled kernel."""
+    if isinstance(value, (list, tuple, np.ndarray)) and np.ndim(value) and np.asarray(value).dtype.kind in "fiu":
+        value = fd.Constant(np.asarray(value, dtype=float))
+    elif not isinstance(value, ufl.core.expr.Expr):
+        value = as_constant(name, value)
+    if value.ufl_shape not in shapes or value.ufl_free_indices:
+        raise ValueError(f"{name} has shape {value.ufl_shape}; it must have shape {' or '.join(map(str, shapes))}")
+    if ufl.algorithms.extract_arguments(value):
+        raise ValueError(f"{name} contains a test or trial function; pass a whole bilinear form as `form`")
+    require_on_mesh(name, value, mesh)
+    return fd.Constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value
+
+
+def as_constant(name: str, number: Any) -> fd.Constant:
+    """A number as a Constant. One that a tape follows stays linked to it."""
+    value = real_number(name, number)
+    return fd.Constant(number if hasattr(number, "block_variable") else value)
+
+
+def _bilinear(name: str, form: Any, V: WithGeometry) -> ufl.Form:
+    if not isinstance(form, ufl.Form):
+        raise TypeError(f"{name} must be a bilinear UFL form, such as inner(u, v)*dx, not {type(form).__name__}")
+    spaces = [argument.function_space() for argument in form.arguments()]
+    if len(spaces) != 2 or any(space != V for space in spaces):
+        raise ValueError(f"{name} must be bilinear in TrialFunction(V) and TestFunction(V), on the V that is passed")
+    require_on_mesh(name, form, V.mesh())
+    return form

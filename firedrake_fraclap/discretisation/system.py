@@ -1,0 +1,168 @@
+"""The assembled pencil on the free degrees of freedom, kept in step with the data of its forms."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from ..quadrature.rule import Array
+from ..solvers.collective import anywhere, collectively, largest
+from ..solvers.errors import NOT_DEFINITE
+from ..solvers.kernel import Family, floating_constants, null_family
+from ..solvers.pencil import Pencil, Product, share_pattern
+from .boundary import Boundary
+from .forms import Forms
+from .modes import constants, orthonormal, rotations
+from .terminals import Watch, refresh_halos, require_finite, terminals, unique
+
+
+class System:
+    """``K`` and ``M`` without their Dirichlet rows and columns, which would add a false eigenvalue.
+
+    Attributes
+    ----------
+    pencil : Pencil
+        The two matrices on the free degrees of freedom.
+    couplings : dict
+        For ``"stiffness"`` and ``"mass"``, the product with the block of free rows and fixed columns.
+    families : list of Family
+        The null space.
+    modes : list of numpy.ndarray
+        Smooth vectors for multigrid.
+    """
+
+    def __init__(self, forms: Forms, boundary: Boundary, nullspace: tuple[list[fd.Function], bool]) -> None:
+        self.V, self.forms, self.boundary = forms.V, forms, boundary
+        self._null_vectors, self._null_constant = nullspace
+        coordinates = self.V.mesh().coordinates
+        self.watches = {
+            "stiffness": Watch(unique([*terminals(forms.stiffness), *self._null_vectors, coordinates])),
+            "mass": Watch(unique([*terminals(forms.mass), coordinates])),
+        }
+        self._blocks: dict[str, PETSc.Mat] = {}
+        self.couplings: dict[str, Product] = {}
+
+    def stale(self) -> list[str]:
+        """The matrices whose data has changed on this rank."""
+        return [name for name, watch in self.watches.items() if watch.changed()]
+
+    def assemble(self, names: list[str]) -> None:
+        """Assemble these matrices anew. After an error they still count as stale."""
+        self._check_data(names)
+        tensors: dict[frozenset[str], Any] = {}
+        for name in names:
+            self.watches[name].forget()
+            form = getattr(self.forms, name)
+            # Forms with the same kinds of integral share a sparsity pattern, and building it is the dearer part.
+            kinds = _integral_types(form)
+            tensors[kinds] = fd.assemble(form, mat_type="aij", tensor=tensors.get(kinds))
+            self._split(name, tensors[kinds].petscmat)
+        for tensor in tensors.values():
+            tensor.petscmat.destroy()
+        if _integral_types(self.forms.stiffness) != _integral_types(self.forms.mass):
+            share_pattern(self._blocks["stiffness"], self._blocks["mass"])
+        self.pencil = Pencil(self._blocks["stiffness"], self._blocks["mass"])
+        self._check_matrices()
+        self._find_modes()
+        for name in names:
+            self.watches[name].accept()
+
+    def release(self) -> None:
+        """Drop the matrices."""
+        for watch in self.watches.values():
+            watch.forget()
+        self._blocks, self.couplings = {}, {}
+        vars(self).pop("pencil", None)
+
+    def function(self, values: Array, out: Any = None, dual: bool = False) -> Any:
+        """A Function, or a Cofunction, with these values on this rank."""
+        if out is None:
+            out = fd.Cofunction(self.V.dual()) if dual else fd.Function(self.V)
+        data = out.dat.data_wo
+        data[...] = values.reshape(data.shape)
+        return out
+
+    def _split(self, name: str, matrix: PETSc.Mat) -> None:
+        first, _ = matrix.getOwnershipRange()
+        free, fixed = (
+            PETSc.IS().createGeneral((first + indices).astype(PETSc.IntType), comm=matrix.comm)
+            for indices in (self.boundary.free, self.boundary.fixed)
+        )
+        self.couplings[name] = Product(matrix.createSubMatrix(free, fixed))
+        free.setBlockSize(self.boundary.block_size)
+        self._blocks[name] = matrix.createSubMatrix(free, free)
+
+    def _label(self, name: str) -> str:
+        if name == "mass":
+            return "`mass`"
+        return "`form`" if self.forms.given["form"] else "`coefficient` or `reaction`"
+
+    def _check_data(self, names: list[str]) -> None:
+        coordinates = self.V.mesh().coordinates.dat.data_ro
+        values = {name: self.watches[name].values() for name in names}
+        with collectively(self.V.comm):
+            require_finite("the mesh's coordinates", [coordinates])
+            for name in names:
+                require_finite(self._label(name) + " or `nullspace`" * bool(self._null_vectors), values[name])
+        for name in names:
+            refresh_halos(self.watches[name].watched)
+        fault = self.forms.coefficient_fault()
+        with collectively(self.V.comm):
+            if fault:
+                raise ValueError(fault)
+
+    def _check_matrices(self) -> None:
+        pencil, comm = self.pencil, self.V.comm
+        for name, product, given in ("stiffness", pencil.K, "form"), ("mass", pencil.M, "mass"):
+            coupling = self.couplings[name](np.ones(len(self.boundary.fixed)))
+            sums = product(np.ones(pencil.local_size))
+            with collectively(comm):
+                require_finite(f"the matrix of {self._label(name)} on this mesh", [sums, coupling])
+            if self.forms.given[given] and not _is_symmetric(pencil, product):
+                raise ValueError(f"`{given}` is unsymmetric, so its powers are not defined; pass a symmetric form")
+        if anywhere(comm, (pencil.M.diagonal <= 0).any()):
+            raise ValueError(
+                "`mass` is singular or indefinite, or the mesh has degenerate cells; it must be positive definite"
+            )
+        if anywhere(comm, (pencil.K.diagonal < 0).any()):
+            raise ValueError(NOT_DEFINITE)
+
+    def _find_modes(self) -> None:
+        pencil, free = self.pencil, self.boundary.free
+        ones = [constant[free] for constant in constants(self.V)]
+        given = [vector.dat.data_ro.ravel()[free] for vector in self._null_vectors]
+        reaction = self.forms.reaction_load()
+        anchored = (
+            np.zeros(len(free), dtype=bool)
+            if reaction is None
+            else fd.assemble(reaction).dat.data_ro.ravel()[free] != 0
+        )
+        self.families: list[Family] = floating_constants(pencil, ones, anchored)
+        for vector in [*given, *([np.sum(ones, axis=0)] if self._null_constant else [])]:
+            family = null_family(pencil, vector)
+            if family is None:
+                raise ValueError(
+                    "nullspace holds a vector that is zero or that the operator does not map to zero; "
+                    "remove it, or pass bcs=None if the boundary is meant to be free"
+                )
+            self.families.append(family)
+        rigid = [rotation[free] for rotation in rotations(self.V)] if self.forms.given["form"] else []
+        self.modes = orthonormal(pencil, [*ones, *rigid, *given])
+
+
+def _integral_types(form: ufl.Form) -> frozenset[str]:
+    return frozenset(integral.integral_type() for integral in form.integrals())
+
+
+def _is_symmetric(pencil: Pencil, product: Product) -> bool:
+    """Compare the products of a matrix and its transpose with noise, row by row on the scale of the diagonal."""
+    scale = np.sqrt(np.abs(product.diagonal))
+    scale[scale == 0] = 1.0
+    noise, transposed = product.mat.createVecs()
+    noise.array[:] = pencil.noise(0) / scale
+    product.mat.multTranspose(noise, transposed)
+    return largest(pencil.comm, np.abs(product(noise.array) - transposed.array_r) / scale) < 1e-11

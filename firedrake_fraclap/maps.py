@@ -1,0 +1,118 @@
+"""The four maps from data to a function: solve, apply and the two time steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from . import arguments
+from .calculus import Calculus
+from .checks import warn
+from .discretisation.loads import Data
+from .members import Members
+from .quadrature.functions import InversePower, Propagator, Resolvent, RuleSum, SpectralFunction
+from .quadrature.rule import Array, Rule
+from .solvers.collective import collectively, require_same
+from .solvers.engine import Result
+
+_SIGNIFICANT = 1e-6  # a smaller share of f in the null space is put down to quadrature
+
+
+@dataclass(frozen=True)
+class Map:
+    """One map with its parameters fixed. ``kind`` is the name of the operator's method.
+
+    ``override`` replaces the function of ``L`` that ``kind`` stands for.
+    """
+
+    kind: str
+    s: float
+    time: float = 0.0
+    override: SpectralFunction | None = None
+
+    @property
+    def argument(self) -> str:
+        """The name of the data in the public call."""
+        return {"apply": "u", "propagator": "u0"}.get(self.kind, "f")
+
+    @property
+    def subtracts_lifting(self) -> bool:
+        """Whether the lifting is taken from the data first."""
+        return self.kind != "solve"
+
+    @property
+    def adds_lifting(self) -> bool:
+        """Whether the lifting is added to the result."""
+        return self.kind != "apply"
+
+    @property
+    def function(self) -> SpectralFunction:
+        """The function of ``L``, for every kind but ``"apply"``."""
+        if self.kind == "solve":
+            return self.override or InversePower(self.s)
+        return self.override or {"resolvent": Resolvent, "propagator": Propagator}[self.kind](self.s, self.time)
+
+    def linear(self, calculus: Calculus, data: Data, tol: float | None = None) -> Result:
+        """The map without boundary data. It is symmetric as a map from loads to vectors."""
+        tol = tol or calculus.tol
+        return (
+            calculus.power(self.s, data, tol) if self.kind == "apply" else calculus.evaluate(self.function, data, tol)
+        )
+
+    def __call__(self, calculus: Calculus, source: Any) -> Array:
+        """All degrees of freedom of the result for a checked source, with a warning if it may miss ``tol``."""
+        data = calculus.read(self.argument, source, lifted=self.subtracts_lifting)
+        result = self.linear(calculus, data)
+        if not self.adds_lifting:
+            report(calculus, result)
+            return calculus.system.boundary.join(result.vectors[0])
+        lifting = calculus.lifting()
+        if lifting is not None:
+            whole = calculus.lifted_norm(result.vectors[0])
+            if self.kind == "propagator":
+                whole = max(whole, calculus.lifted_norm(np.zeros_like(data.load)))
+            if result.errors[0] > calculus.tol * whole and whole < result.norms[0]:
+                # The result is a small difference of the lifting and what was computed.
+                result = self.linear(calculus, data, max(calculus.tol * whole / result.norms[0] / 2, 1e-13))
+            result = replace(result, norms=np.array([whole]))
+        report(calculus, result)
+        return calculus.lift(result.vectors[0])
+
+
+class MapMaker:
+    """Turns the user's objects for ``s`` and a step size into a map with their present values, checked on all ranks."""
+
+    def __init__(self, members: Members, rule: Rule | None, compress: bool) -> None:
+        self._world, self._rule, self._compress = members.world, rule, compress
+        self._given = None if rule is None else RuleSum(rule, compress)
+
+    def __call__(self, kind: str, s: Any, time: Any = 0.0) -> Map:
+        name = "tau" if kind == "resolvent" else "t"
+        with collectively(self._world):
+            values = {"s": arguments.power("s", s), name: arguments.non_negative(name, time)}
+            arguments.check_rule(self._rule, values["s"])
+        require_same(self._world, values)
+        override = (self._given or InversePower(values["s"], self._compress)) if kind == "solve" else None
+        return Map(kind, values["s"], values[name], override)
+
+
+def report(calculus: Calculus, result: Result) -> None:
+    """Record the error bound, and warn of a result that is not what was asked for."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bound = float(np.where(result.norms > 0, result.errors / result.norms, 0.0).max(initial=0.0))
+    calculus.stats.error_bound = bound
+    if result.dropped > _SIGNIFICANT:
+        warn(
+            f"the operator is singular, and {result.dropped:.1e} of the norm of f lies in its null space; that part "
+            "was dropped. Subtract the mean of f, or add boundary conditions or a reaction",
+            UserWarning,
+        )
+    if bound > calculus.tol:
+        cause = "ksp_rtol or ksp_atol in `solver_parameters`, or rounding," if calculus.own_stopping else "rounding"
+        warn(
+            f"tol = {calculus.tol:g} may not be met: {cause} limits the accuracy to about {bound:.0e} for this data "
+            f"and a spectrum of [{calculus.stats.lambda_min:.1e}, {calculus.stats.lambda_max:.1e}]; "
+            "pass a larger tol to accept that"
+        )
