@@ -1,0 +1,94 @@
+#!/usr/bin/env bash
+# Build Firedrake in a virtual environment on Debian, from Debian's packages and PyPI.
+# Usage: install-firedrake.sh FOLDER
+# Each finished step leaves a stamp, so an interrupted build goes on from the step that it was in.
+set -euo pipefail
+
+env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER}")
+firedrake=2026.10.0
+petsc=3.26.0
+debian=(
+    build-essential cmake gfortran ninja-build patchelf pkg-config python3-dev python3-venv zlib1g-dev
+    openmpi-bin libopenmpi-dev libopenblas-dev libscalapack-openmpi-dev libhdf5-openmpi-dev
+    libmetis-dev libmumps-dev libptscotch-dev libsuitesparse-dev
+)
+
+mkdir -p "$env"
+exec 9>"$env/.lock"
+flock -n 9 || { echo "Waiting for another build in $env"; flock 9; }
+[ -e "$env/.firedrake-ready" ] && exit 0
+
+if ! command -v apt-get >/dev/null; then
+    echo "This script needs Debian. Elsewhere, follow https://www.firedrakeproject.org/install.html," >&2
+    echo "activate that environment, and run make again." >&2
+    exit 1
+fi
+
+cat <<EOF
+No Firedrake is active, so it will be built once, in about 15 minutes on two cores.
+  System packages, if missing (as root or by sudo): ${debian[*]}
+  In $env (about 2 GB): PETSc $petsc, petsc4py, mpi4py, h5py and Firedrake $firedrake
+Set FRACLAP_ENV to build elsewhere. If this is interrupted, run the same command to resume.
+The log is $env/build.log.
+EOF
+
+libraries() { echo "/usr/lib/$(gcc -print-multiarch)"; }
+
+system_packages() {
+    local sudo=()
+    [ "$(dpkg-query -W -f '${db:Status-Status}\n' "${debian[@]}" 2>&1 | sort -u)" = installed ] && return
+    [ "$(id -u)" = 0 ] || sudo=(sudo)
+    "${sudo[@]}" dpkg --configure -a # finishes an installation that was cut short
+    "${sudo[@]}" apt-get update
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends "${debian[@]}"
+}
+
+python_tools() {
+    python3 -m venv "$env"
+    pip install --upgrade pip 'setuptools>=77.0.3' wheel cython numpy pkgconfig pybind11
+}
+
+petsc_library() {
+    # hypre is left out: this PETSc does not compile against the version in Debian 12.
+    local options=(
+        --with-x=0 --with-fortran-bindings=0 "--with-make-np=$(nproc)" --with-make-load=999
+        --COPTFLAGS=-O3 --CXXOPTFLAGS=-O3 --FOPTFLAGS=-O3
+        --with-zlib --with-metis --with-mumps
+        --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi
+        "--with-hdf5-dir=$(libraries)/hdf5/openmpi"
+        --with-ptscotch-include=/usr/include/scotch
+        '--with-ptscotch-lib=[libptesmumps.so,libptscotchparmetisv3.so,libptscotch.so,libptscotcherr.so,libesmumps.so,libscotch.so]'
+        --with-suitesparse-include=/usr/include/suitesparse
+        '--with-suitesparse-lib=[libspqr.so,libumfpack.so,libklu.so,libcholmod.so,libamd.so,libsuitesparseconfig.so]'
+    )
+    # pip's cache is bypassed for everything that is compiled against this environment's PETSc.
+    PETSC_CONFIGURE_OPTIONS="${options[*]}" pip install --no-cache-dir --no-build-isolation "petsc==$petsc"
+}
+
+python_bindings() {
+    export CFLAGS='-O1 -g0' # the wrappers compile much faster so, and run no slower
+    pip install mpi4py
+    PETSC_DIR=$(python -m petsc --prefix) pip install --no-cache-dir --no-build-isolation "petsc4py==$petsc"
+    # An isolated build would first compile an old mpi4py.
+    CC=mpicc HDF5_MPI=ON HDF5_DIR=$(libraries)/hdf5/openmpi pip install --no-build-isolation --no-binary h5py h5py
+}
+
+firedrake_itself() {
+    PETSC_DIR=$(python -m petsc --prefix)
+    export PETSC_DIR
+    pip install petsctools firedrake-rtree libsupermesh rtree loopy 'islpy<2026.2'
+    pip install --no-cache-dir --no-build-isolation "firedrake==$firedrake"
+    python -c 'import firedrake'
+}
+
+unset PETSC_DIR PETSC_ARCH PYTHONPATH
+export PATH="$env/bin:$PATH" OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+trap '[ $? = 0 ] || { tail -n 30 "$env/build.log"; echo "The build stopped; see $env/build.log."; } >&2' EXIT
+for step in system_packages python_tools petsc_library python_bindings firedrake_itself; do
+    [ -e "$env/.done-$step" ] && continue
+    echo "[$((SECONDS / 60)) min] ${step//_/ }"
+    ("$step") >>"$env/build.log" 2>&1
+    touch "$env/.done-$step"
+done
+touch "$env/.firedrake-ready"
+echo "[$((SECONDS / 60)) min] Firedrake is ready. To use it by hand: . $env/bin/activate"
