@@ -15,7 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
-from .discretisation.loads import Data, read
+from .discretisation.loads import Data, Lifting, read
 from .discretisation.system import System
 from .discretisation.terminals import require_finite
 from .members import Members
@@ -51,8 +51,8 @@ class Calculus:
         self.system, self.members, self.tol = system, members, tol
         self._options, self._progress, self.own_stopping = options, progress, options.own_stopping
         self._engine: Engine | None = None
-        self._lifting: Data | None = None
-        self._boundary_values = np.empty(0)
+        self._lifting: Lifting | None = None
+        self._boundary_values: Array = np.empty(0)
         self._depth = 0
         self.groups, self._expected_shifts = groups, shifts
         self.stats = self._unreported = Stats()
@@ -100,7 +100,7 @@ class Calculus:
         """The data of a checked source, less the lifting if ``lifted``."""
         lifting = self.lifting() if lifted else None
         with collectively(self.members.across):
-            return read(name, source, self.system, lifting, self._boundary_values)
+            return read(name, source, self.system, lifting)
 
     def evaluate(self, function: SpectralFunction, data: Data, tol: float) -> Result:
         """``function(L)`` of the data."""
@@ -142,12 +142,12 @@ class Calculus:
         """The Dirichlet data in use."""
         return self._boundary_values
 
-    def lifting(self) -> Data | None:
+    def lifting(self) -> Lifting | None:
         """The solution of ``L w = 0`` under the Dirichlet data, or ``None`` if that data is zero."""
         if self._lifting is None and self._inhomogeneous:
             couplings, values = self.system.couplings, self._boundary_values
             vector = self.evaluate(InversePower(1.0), Data(-couplings["stiffness"](values)), _EXACT).vectors[0]
-            self._lifting = Data(self.system.pencil.M(vector) + couplings["mass"](values), vector)
+            self._lifting = Lifting(vector, values, self.system.pencil.M(vector) + couplings["mass"](values))
         return self._lifting
 
     def lift(self, free: Array) -> Array:
@@ -181,7 +181,7 @@ class Calculus:
         with collectively(world):
             require_finite("the data of `bcs`", [boundary_values])
         changed, self._inhomogeneous = total(
-            world, [not np.array_equal(boundary_values, self._boundary_values), boundary_values.any()], MPI.MAX
+            world, [not np.array_equal(boundary_values, self._boundary_values), bool(boundary_values.any())], MPI.MAX
         )
         if changed:
             self.members.require_equal("their boundary data", boundary_values)

@@ -62,24 +62,22 @@ class FractionalPC(fd.PCBase):
         x, y = jacobian.createVecs()
         with calculus.call():
             pencil, boundary = calculus.system.pencil, calculus.system.boundary
-            rough = calculus.data(pencil.noise(4))
-            smooth = calculus.data(
-                calculus.evaluate(InversePower(1.0), calculus.data(1 + pencil.noise(4)), 1e-2).vectors[0]
-            )
-            probes = [(data.vector, pencil.dot(data.vector, data.load), data) for data in (smooth, rough)]
+            rough = pencil.noise(4)
+            smooth = calculus.evaluate(InversePower(1.0), calculus.data(1 + rough), 1e-2).vectors[0]
+            probes = [vector / (pencil.norm(vector) or 1.0) for vector in (smooth, rough)]
             low, high = (
-                pencil.dot(calculus.power(self._s, data, 1e-2).vectors[0], data.load) / (norm or 1)
-                for _, norm, data in probes
+                pencil.dot(calculus.power(self._s, data, 1e-2).vectors[0], data.load)
+                for data in map(calculus.data, probes)
             )
         self._fits = []
         for field in range(len(self._fixed)):
             responses = []
-            for vector, norm, _ in probes:
+            for vector in probes:
                 values = np.zeros(self._fixed.shape)
                 values[field] = boundary.join(vector) * ~self._fixed[field]
                 x.array[:] = values.ravel()
                 jacobian.mult(x, y)
-                responses.append(x.dot(y) / (norm or 1))
+                responses.append(x.dot(y))
             self._fits.append(_fit(low, high, *responses))
 
     def apply(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:

@@ -15,7 +15,7 @@ from .maps import Map
 
 
 class FracLapBlock(Block):
-    """One call of ``solve``, ``apply`` or a time step. Make it before the result is written, which may be over the input."""
+    """One call of ``solve``, ``apply`` or a time step. Make it before the result overwrites the input."""
 
     def __init__(self, evaluation: Evaluation, kind: str) -> None:
         super().__init__()

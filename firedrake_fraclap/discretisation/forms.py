@@ -60,8 +60,8 @@ class Forms:
             return
         if not is_conforming(V):
             raise ValueError(
-                f"V ({V.ufl_element().family()}) is discontinuous or otherwise not H1-conforming, so grad(u)·grad(v) "
-                "does not discretise the Laplacian on it; use a continuous space, or pass a `form` such as interior penalty"
+                f"V ({V.ufl_element().family()}) is discontinuous or otherwise not H1-conforming, so the default form "
+                "is no Laplacian on it; use a continuous space, or pass a `form` such as interior penalty"
             )
         square = (mesh.geometric_dimension,) * 2
         self.coefficient = _field("coefficient", coefficient, mesh, [(), square])

@@ -9,6 +9,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_type
+from ufl.domain import extract_domains
 
 from ..quadrature.rule import Array
 from ..solvers.collective import anywhere, collectively, require_same
@@ -28,6 +29,15 @@ class Data:
     load: Array
     vector: Array | None = None
     exact: bool = False
+
+
+@dataclass(frozen=True)
+class Lifting:
+    """A function with nonzero Dirichlet data: its values on the free and the fixed degrees of freedom, and its load."""
+
+    vector: Array
+    boundary_values: Array
+    load: Array
 
 
 def check_source(name: str, f: Any, forms: Forms) -> Any:
@@ -75,13 +85,14 @@ def _expression(name: str, f: Any, V: Any) -> Any:
 
 def load_form(f: Any, forms: Forms) -> ufl.Form:
     """The mass form applied to an expression."""
+    if forms.given["mass"] and not extract_domains(f):
+        # The form may take a gradient, which UFL cannot do of an expression that knows no mesh.
+        f = f * (1 + fd.Constant(0) * fd.SpatialCoordinate(forms.V.mesh())[0])
     return ufl.replace(forms.mass, {forms.mass.arguments()[1]: f})
 
 
-def read(
-    name: str, source: Any, system: System, less: Data | None = None, boundary_values: Array | None = None
-) -> Data:
-    """The data of a checked source, minus the function whose data is ``less`` and that has these boundary values."""
+def read(name: str, source: Any, system: System, less: Lifting | None = None) -> Data:
+    """The data of a checked source, minus a lifting if one is given."""
     comm, boundary = system.V.comm, system.boundary
     parts = terminals(source)
     if comm.size > 1:
@@ -93,7 +104,7 @@ def read(
     if isinstance(source, fd.Function):
         vector, edge = values[0].ravel()[boundary.free], values[0].ravel()[boundary.fixed]
         if less is not None:
-            vector, edge = vector - less.vector, edge - boundary_values
+            vector, edge = vector - less.vector, edge - less.boundary_values
         load = system.pencil.M(vector)
         if not anywhere(comm, edge.any()):
             return Data(load, vector, exact=True)

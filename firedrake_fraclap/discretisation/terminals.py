@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +15,7 @@ from ufl.domain import extract_domains
 from ..checks import real_number
 from ..quadrature.rule import Array
 
-Terminal = fd.Function | fd.Cofunction | fd.Constant
+Terminal: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 
 
 def terminals(*objects: Any) -> list[Terminal]:

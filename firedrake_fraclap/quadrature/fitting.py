@@ -2,8 +2,9 @@
 
 One stage of real shifts cannot reach them: its weights would cancel to many digits. So the shifts are chosen one at a
 time, each the one that most reduces a weighted least-squares residual, and a new stage starts when the best
-candidate is too nearly a combination of the terms so far. A stage hands on its input times ``Π (λ - zero)/(λ + shift)``,
-with zeros that keep the product as flat as they can. That is a rational Newton basis, in which the weights stay small.
+candidate is too nearly a combination of the terms so far. A stage hands on its input times a factor
+``(λ - zero)/(λ + shift)`` for each shift, with zeros that keep the product flat. That is a rational Newton basis, in
+which the weights stay small.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import qr, solve_triangular
 
 from .rule import FAR_SHIFT, Array, log_grid
 from .scheme import Scheme, Stage
@@ -151,5 +152,6 @@ class _Search:
 
 
 def _least_squares(terms: Array, target: Array, weight: Array) -> Array:
-    r = np.linalg.qr((np.vstack([terms, target]) * weight).T, mode="r")
+    (r,) = qr((np.vstack([terms, target]) * weight).T, mode="r", overwrite_a=True)
+    r = r[: len(terms) + 1]
     return solve_triangular(r[:-1, :-1], r[:-1, -1])

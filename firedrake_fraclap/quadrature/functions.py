@@ -42,6 +42,9 @@ class SpectralFunction(ABC):
     relative: ClassVar[bool] = True
     """Whether the tolerance is relative to the result, rather than to the data."""
 
+    positive: ClassVar[bool] = True
+    """Whether a value of zero can only come from underflow."""
+
     @abstractmethod
     def __call__(self, lam: Array) -> Array:
         """The values at positive ``lam``, a row for each function."""
@@ -185,6 +188,7 @@ class Sensitivity(SpectralFunction):
 
     function: SpectralFunction
     parameter: str
+    positive = False
 
     def __call__(self, lam: Array) -> Array:
         return self.function.derivative(self.parameter, lam)

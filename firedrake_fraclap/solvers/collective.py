@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from ..quadrature.rule import Array
 
@@ -36,7 +37,7 @@ def anywhere(comm: MPI.Comm, condition: object) -> bool:
     return bool(condition) if comm.size == 1 else bool(total(comm, float(bool(condition))))
 
 
-def total(comm: MPI.Comm, local: Array | float, op: MPI.Op = MPI.SUM) -> Array:
+def total(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     """The reduction of an array or a number over all ranks."""
     values = np.array(local, dtype=float, order="C")
     if comm.size > 1:
@@ -45,8 +46,9 @@ def total(comm: MPI.Comm, local: Array | float, op: MPI.Op = MPI.SUM) -> Array:
 
 
 def largest(comm: MPI.Comm, local: Array) -> float:
-    """The largest entry on any rank."""
-    return float(total(comm, local.max(initial=-np.inf), MPI.MAX))
+    """The largest entry on any rank. A NaN counts as infinity, for MPI's maximum may order it differently on each."""
+    top = local.max(initial=-np.inf)
+    return float(total(comm, np.inf if np.isnan(top) else top, MPI.MAX))
 
 
 def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:

@@ -7,6 +7,7 @@ import math
 import os
 from dataclasses import dataclass, field
 from functools import cache
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -28,7 +29,7 @@ class _Topology:
 
     nodes: list[int]  # of each rank
     memory: float  # bytes for each rank
-    splits: dict[int, MPI.Intracomm] = field(default_factory=dict)
+    splits: dict[int, MPI.Comm] = field(default_factory=dict)
 
 
 @cache
@@ -42,7 +43,7 @@ def _keyval() -> int:
 
 
 def _topology(comm: MPI.Intracomm) -> _Topology:
-    topology = comm.Get_attr(_keyval())
+    topology: Any = comm.Get_attr(_keyval())
     if topology is None:
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
         # A job may use several communicators on a node, so every core counts as taken.
@@ -105,7 +106,7 @@ class Layout:
 
     Attributes
     ----------
-    comm : MPI.Intracomm
+    comm : MPI.Comm
         This rank's group.
     index : int
         Its number among all groups of all members.

@@ -12,10 +12,19 @@ from .errors import NOT_DEFINITE
 from .options import Options
 from .pencil import Pencil, combine, share_pattern
 
-COARSENING: dict[str, Any] = {"pc_gamg_threshold": 0.0, "pc_gamg_coarse_eq_limit": 100}
+# Both thresholds mainly drop couplings that only M has, which otherwise spoil the aggregates and fill the levels.
+COARSENING: dict[str, Any] = {
+    "pc_gamg_threshold": 0.007,
+    "pc_gamg_prolongator_filter": 0.002,
+    "pc_gamg_coarse_eq_limit": 100,
+}
 SMOOTHER: dict[str, Any] = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 # GAMG leaves the coarsest grid on one rank, so block Jacobi is exact there.
-COARSE_SOLVER: dict[str, Any] = {"mg_coarse_pc_type": "bjacobi", "mg_coarse_sub_pc_type": "cholesky"}
+COARSE_SOLVER: dict[str, Any] = {
+    "mg_coarse_pc_type": "bjacobi",
+    "mg_coarse_sub_pc_type": "cholesky",
+    "mg_coarse_sub_pc_factor_zeropivot": 0.0,
+}
 
 
 class Hierarchy:
@@ -56,10 +65,14 @@ class Hierarchy:
             # A copy drops the work space that a product keeps for its next use.
             mass = product.duplicate(copy=True)
             product.destroy()
-            # Each gets the union of the two patterns, should GAMG have dropped or moved entries.
-            share_pattern(base, mass)
-            if anywhere(self._pencil.comm, (base.getDiagonal().array_r <= 0).any()):
+            # An aggregate with fewer unknowns than there are modes leaves empty columns, which get a unit diagonal.
+            diagonal = base.getDiagonal()
+            diagonal.array[mass.getDiagonal().array_r == 0] = 1.0
+            base.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+            base.setDiagonal(diagonal)
+            if anywhere(self._pencil.comm, (diagonal.array_r <= 0).any()):
                 raise ValueError(NOT_DEFINITE)
+            share_pattern(base, mass)
             self._interpolations.append(interpolation)
             self._levels.append((base, mass, combine(base, 0.0, mass)))
         gamg.destroy()

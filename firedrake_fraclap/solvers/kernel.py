@@ -52,10 +52,10 @@ class Kernel:
         self.resolution = 1e-12 * float((stiffness / sizes**2).max())
         """A shift that lifts the null space well clear of the rounding errors in ``K``."""
 
-    def split_load(self, load: Array) -> tuple[Array, Array | float, float]:
+    def split_load(self, load: Array) -> tuple[Array, Array, float]:
         """The load without its null part, that part as a vector, and that part's norm."""
         if not self.dimension:
-            return load, 0.0, 0.0
+            return load, np.broadcast_to(0.0, len(load)), 0.0
         coordinates = total(self._comm, self._basis.T @ load) @ self._whiten
         coefficients = self._whiten @ coordinates
         return load - self._loads @ coefficients, self._basis @ coefficients, float(np.linalg.norm(coordinates))

@@ -14,7 +14,7 @@ from .options import Options
 from .pencil import EPS, Pencil, Product, Views
 from .spectrum import Spectrum
 
-ONE_LEVEL = 1 / 40
+ONE_LEVEL = 1 / 20
 """Shifts above this share of the largest ``K_ii / M_ii`` need no coarse levels."""
 
 _ROUNDS = 60

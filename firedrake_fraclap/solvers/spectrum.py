@@ -100,7 +100,7 @@ def _lowest_eigenvalue(pencil: Pencil, kernel: Kernel, inverse: Inverse) -> tupl
     shift = tiny_shift(pencil, kernel)
     subspace = Subspace(pencil)
     direction = inverse.probe(shift, kernel.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0])
-    previous = None
+    previous = direction
     for _ in range(5000):
         kernel.remove(direction)
         subspace.add(direction)

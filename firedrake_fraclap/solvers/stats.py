@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 
 
 @dataclass
@@ -46,6 +48,14 @@ class Stats:
     error_bound: float = 0.0
     setup_time: float = 0.0
     solve_time: float = 0.0
+
+    def _record(self, solver: str, solves: Sequence[int], iterations: Sequence[int], setups: Sequence[int]) -> None:
+        """Add one pass over some shifts, with an entry for each group."""
+        self.solver = solver
+        self.shifts += sum(solves)
+        self.iterations += sum(iterations)
+        self.setups += sum(setups)
+        self.group_shifts = [a + b for a, b in zip_longest(self.group_shifts, solves, fillvalue=0)]
 
     def __str__(self) -> str:
         rows = {

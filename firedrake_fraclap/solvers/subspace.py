@@ -20,7 +20,7 @@ class Subspace:
     def __init__(self, pencil: Pencil) -> None:
         self._pencil = pencil
         self._vectors = np.empty((_CAPACITY, pencil.local_size))  # a row takes memory only once it is written
-        self._products = np.zeros((3, pencil.local_size))  # K v, M v and the load
+        self._product, self._data = np.zeros((2, pencil.local_size))
         self._stiffness, self._mass = np.zeros((2, _CAPACITY, _CAPACITY))
         self._load = np.zeros(_CAPACITY)
         self.size = 0
@@ -36,16 +36,16 @@ class Subspace:
 
     def set_load(self, load: Array) -> None:
         """Choose the load that :meth:`guess` and :meth:`ritz` refer to."""
-        self._products[2] = load
+        self._data = load
         self._load[: self.size] = total(self._pencil.comm, self._vectors[: self.size] @ load)
 
     def add(self, vector: Array) -> None:
         """Extend the span, unless ``vector`` is zero."""
         k = self.size
         self._vectors[k] = vector
-        self._pencil.K(self._vectors[k], out=self._products[0])
-        self._pencil.M(self._vectors[k], out=self._products[1])
-        stiffness, mass, load = total(self._pencil.comm, self._products @ self._vectors[: k + 1].T)
+        pencil, vectors = self._pencil, self._vectors[: k + 1]
+        columns = [vectors @ matrix(vectors[k], out=self._product) for matrix in (pencil.K, pencil.M)]
+        stiffness, mass, load = total(pencil.comm, [*columns, np.full(k + 1, vectors[k] @ self._data)])
         if 1e-280 < mass[k] < np.inf:
             self._stiffness[k, : k + 1] = self._stiffness[: k + 1, k] = stiffness
             self._mass[k, : k + 1] = self._mass[: k + 1, k] = mass

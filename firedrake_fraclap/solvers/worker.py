@@ -1,4 +1,4 @@
-"""What one group of ranks does: bound the spectrum, choose a solver, and solve its share of a stage."""
+"""One group's share of the shifted solves, each to its part of the tolerance."""
 
 from __future__ import annotations
 
@@ -7,165 +7,169 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg.blas import dgemm
 
 from ..quadrature.rule import Array
-from ..quadrature.scheme import Stage
 from .collective import total
 from .kernel import Kernel
 from .pencil import EPS, Pencil
+from .schedule import Schedule
 from .selection import Solvers
 from .spectrum import Spectrum
 from .subspace import Subspace
 
-_BLOCK = 8  # solutions that are added to the results in one product
+_BLOCK_ENTRIES = 1 << 16  # solutions are added to the results in blocks, of at least this size if there are few results
 
 
 @dataclass
-class Task:
-    """One group's part in one evaluation, and its account of it.
+class Budget:
+    """The solves of all groups together may put an error of ``tol * norms`` into the results.
 
-    Attributes
-    ----------
-    tol : float
-        The error that the solves of all groups may cause together, relative to ``norms``.
-    norms : numpy.ndarray
-        For each result, the norm that ``tol`` refers to.
-    estimate : callable or None
-        While given, it updates ``norms`` from Ritz values and the share of the data in each Ritz vector.
-    earned : float
-        The share of ``tol`` that belongs to the solves so far.
-    spent : numpy.ndarray
-        The bound on the error that those caused in each result.
-    rounding : numpy.ndarray
-        The squared error that rounding is expected to have caused.
-    lowest : float
-        An eigenvalue estimate that fell below the spectrum's lower bound, if one did.
+    While ``estimate`` is given, it updates ``norms`` from Ritz values and the data's share in each Ritz vector.
     """
 
     tol: float
     norms: Array
-    estimate: Callable[[Array, Array], Array] | None
+    estimate: Callable[[Array, Array], Array] | None = None
+
+
+@dataclass
+class Account:
+    """What some solves cost, and what they did to the results.
+
+    Attributes
+    ----------
+    spent : numpy.ndarray
+        The bound on the error that they caused in each result.
+    rounding : numpy.ndarray
+        The squared error that rounding is expected to have caused.
+    lowest : float
+        The least Rayleigh quotient that was seen below the spectrum's lower bound, if any.
+    """
+
     spent: Array
     rounding: Array
-    earned: float = 0.0
+    lowest: float = math.inf
     solves: int = 0
     iterations: int = 0
-    lowest: float = math.inf
+    setups: int = 0
+    solver: str = ""
+
+    @classmethod
+    def total(cls, accounts: list[Account]) -> Account:
+        """The errors of several groups together."""
+        spent, rounding = np.sum([(each.spent, each.rounding) for each in accounts], axis=0)
+        return cls(spent, rounding, min(each.lowest for each in accounts))
 
 
 class Worker:
-    """The shifted solves of one group, on its own copy of the pencil."""
+    """The solves of one group, on its own copy of the pencil: :meth:`begin`, :meth:`run` each stage, :meth:`finish`."""
 
     def __init__(self, pencil: Pencil, kernel: Kernel, solvers: Solvers) -> None:
-        self._pencil, self._kernel, self.solvers = pencil, kernel, solvers
+        self._pencil, self._kernel, self._solvers = pencil, kernel, solvers
         self._subspace = Subspace(pencil)
 
-    def begin(self, shifts: Array, hint: Array | None) -> None:
-        """Start an evaluation with these shifts. ``hint`` is the data as a vector, if that is known."""
-        self.solvers.choose(shifts)
+    def begin(
+        self, schedule: Schedule, hint: Array | None, budget: Budget, spectrum: Spectrum, advance: Callable[[], None]
+    ) -> None:
+        """Start an evaluation. ``hint`` is near the data, and ``advance`` is called after each solve."""
+        self._schedule, self._hint, self._budget = schedule, hint, budget
+        self._spectrum, self._advance = spectrum, advance
+        self._solvers.choose(schedule.my_shifts)
         self._subspace.clear()
-        self._hint = hint
+        self._account = Account(np.zeros(len(schedule.sizes)), np.zeros(len(schedule.sizes)))
+        self._setups_before = self._solvers.current.setups
+        self._earned = 0.0  # the share of the budget that belongs to the solves so far
+        clear = min(max(1e-4 * spectrum.lower, self._kernel.resolution), spectrum.lower / 4)
+        self._least_shift = clear if self._kernel.dimension else 0.0
 
-    def run(
-        self,
-        stage: Stage,
-        gains: Array,
-        shares: Array,
-        mine: NDArray[np.intp],
-        load: Array,
-        task: Task,
-        spectrum: Spectrum,
-        advance: Callable[[], None],
-    ) -> Array:
-        """This group's terms of each result, and in a last row those of the next stage's data.
-
-        ``shares`` are the parts of the tolerance that belong to each solve.
-        """
-        sums = np.zeros((len(stage.weights) + 1, self._pencil.local_size))
-        solutions = np.zeros((min(_BLOCK, len(mine)), self._pencil.local_size))
-        if len(mine) and self.solvers.iterative:
-            self._prepare(stage.shifts[mine[0]], load, task, spectrum)
-        for start in range(0, len(mine), _BLOCK):
-            block = mine[start : start + _BLOCK]
+    def run(self, k: int, load: Array, feed: bool) -> Array:
+        """This group's terms of each result in stage ``k``, and if ``feed`` those of the next stage's data."""
+        pencil, spectrum, schedule = self._pencil, self._spectrum, self._schedule
+        stage, gains, mine = schedule.scheme.stages[k], schedule.scheme.gains[k], schedule.mine[k]
+        sums = np.zeros((len(stage.weights) + feed, pencil.local_size))
+        width = max(min(len(sums), 8), min(_BLOCK_ENTRIES * pencil.comm.size // pencil.size, 64))
+        solutions = np.zeros((min(width, len(mine)), pencil.local_size))
+        if len(mine) and self._solvers.iterative:
+            self._prepare(max(stage.shifts[mine[0]], self._least_shift), load)
+        for start in range(0, len(mine), width):
+            block = mine[start : start + width]
             for j, solution in zip(block, solutions, strict=False):
-                task.earned += shares[j]
-                self._solve(float(stage.shifts[j]), gains[:, j], load, solution, task, spectrum)
-                task.solves += 1
-                advance()
-            done = solutions[: len(block)]
-            squares = total(self._pencil.comm, np.einsum("ji,ji,i->j", done, done, self._pencil.M.diagonal))
+                self._earned += schedule.shares[k][j]
+                self._solve(float(stage.shifts[j]), gains[:, j], load, solution)
+                self._advance()
+            done, shifts = solutions[: len(block)], stage.shifts[block]
+            squares = total(pencil.comm, np.einsum("ji,ji,i->j", done, done, pencil.M.diagonal))
             # K + shift M is itself rounded, which moves the lowest modes by a relative error of about this.
-            noise = EPS / 4 * (2 + spectrum.stiffness / (spectrum.lower + stage.shifts[block]))
-            task.rounding += (gains[:, block] * noise) ** 2 @ squares
+            noise = EPS / 4 * (2 + spectrum.stiffness / (spectrum.lower + shifts))
+            self._account.rounding += (gains[:, block] * noise) ** 2 @ squares
             if sums.size:
-                weights = np.vstack([stage.weights[:, block], stage.feeds[block]])
+                weights = np.vstack([stage.weights[:, block], stage.feeds[block]])[: len(sums)]
                 dgemm(1.0, done.T, weights.T, beta=1.0, c=sums.T, overwrite_c=True)
         return sums
 
-    def _prepare(self, shift: float, load: Array, task: Task, spectrum: Spectrum) -> None:
+    def finish(self) -> Account:
+        """The account of this evaluation."""
+        solver = self._solvers.current
+        self._account.solver, self._account.setups = solver.name, solver.setups - self._setups_before
+        self._account.solves, self._hint = len(self._schedule.my_shifts), None
+        return self._account
+
+    def _prepare(self, shift: float, load: Array) -> None:
         """Point the subspace at a new load, and seed it with one rough and one smooth vector if it is empty."""
+        rough = load / self._pencil.M.diagonal
+        self._load_norm = math.sqrt(self._pencil.dot(load, rough))
         self._subspace.set_load(load)
-        self._load_norm = math.sqrt(self._pencil.dot(load, load / self._pencil.M.diagonal))
         if not self._subspace.size:
-            self._add(load / self._pencil.M.diagonal if self._hint is None else self._hint.copy())
-            self._add(self.solvers.krylov.precondition(max(shift, self._least_shift(spectrum)), load))
-            self._learn(task, spectrum)
+            self._learn(rough if self._hint is None else self._hint.copy())
+            self._learn(self._solvers.krylov.precondition(shift, load))
 
-    def _solve(self, shift: float, gains: Array, load: Array, out: Array, task: Task, spectrum: Spectrum) -> None:
-        """Solve one system into ``out``, using up no more of the tolerance than has been earned."""
-        safe = max(shift, self._least_shift(spectrum))
+    def _solve(self, shift: float, gains: Array, load: Array, out: Array) -> None:
+        """Solve one system into ``out``."""
+        if shift >= self._least_shift:
+            self._account.spent += gains * self._solve_once(shift, gains, load, out)
+            return
         # A shift too close to zero for a singular K is reached from a safe one, by a fixed-point iteration.
-        contraction = (safe - shift) / (spectrum.lower + safe)
-        rounds = 1 if safe == shift else math.ceil(math.log(EPS) / math.log(contraction))
-        for count in range(rounds):
-            data = load + (safe - shift) * self._pencil.M(out) if count else load
-            if self.solvers.iterative:
-                error = self._iterate(safe, gains, data, out, task, spectrum, again=count > 0) / (1 - contraction)
-            else:
-                error = 0.0
-                task.iterations += self.solvers.direct.solve(safe, data, out)
-            if rounds > 1:
-                self._kernel.remove(out)
-        task.spent += gains * error
+        safe = self._least_shift
+        contraction = (safe - shift) / (self._spectrum.lower + safe)
+        error = self._solve_once(safe, gains * 2, load, out)
+        for _ in range(math.ceil(math.log(EPS) / math.log(contraction))):
+            self._kernel.remove(out)
+            data = load + (safe - shift) * self._pencil.M(out)
+            error = contraction * error + self._solve_once(safe, gains * 2, data, out, warm=True)
+        self._account.spent += gains * error
 
-    def _iterate(
-        self, shift: float, gains: Array, load: Array, out: Array, task: Task, spectrum: Spectrum, again: bool
-    ) -> float:
-        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            target = np.nanmin(np.append((task.earned * task.tol * task.norms - task.spent) / gains, np.inf))
-        size = self._load_norm / (spectrum.lower + shift)
-        target = min(max(target, EPS / 100 * size), 10 * size)
-        if not again:
+    def _solve_once(self, shift: float, gains: Array, load: Array, out: Array, warm: bool = False) -> float:
+        """Solve within what has been earned of the budget, from ``out`` if ``warm``, and return the error's bound."""
+        account, budget = self._account, self._budget
+        if not self._solvers.iterative:
+            account.iterations += self._solvers.direct.solve(shift, load, out)
+            return 0.0
+        size = self._load_norm / (self._spectrum.lower + shift)
+        room = np.maximum(self._earned * budget.tol * budget.norms - account.spent, 0.0)
+        limiting = gains * 10 * size > room
+        target = max((room[limiting] / gains[limiting]).min(initial=10 * size), EPS / 100 * size)
+        if not warm:
             out[:] = self._subspace.guess(shift)
-        correction, error, iterations = self.solvers.krylov.solve(shift, load, out, target, spectrum)
-        task.iterations += iterations
-        if iterations:
-            out += correction
+        correction, error, iterations = self._solvers.krylov.solve(shift, load, out, target, self._spectrum)
+        account.iterations += iterations
+        out += correction
+        if iterations and not warm:
             if self._subspace.full:
                 self._subspace.clear()
                 correction = out.copy()
-            self._add(correction)
-            self._learn(task, spectrum)
+            self._learn(correction)
         return error
 
-    def _add(self, vector: Array) -> None:
+    def _learn(self, vector: Array) -> None:
+        """Add a vector to the subspace, estimate the results' norms there, and watch for a mode below the bound."""
+        spectrum, budget, pencil = self._spectrum, self._budget, self._pencil
         self._kernel.remove(vector)
         self._subspace.add(vector)
-
-    def _learn(self, task: Task, spectrum: Spectrum) -> None:
-        """Read the norms of the results off the subspace, and watch for a mode below the lower bound."""
         values, coefficients, shares = self._subspace.ritz(spectrum.lower)
         if len(values) and values[0] < spectrum.lower:
             mode = self._subspace.vector(coefficients[:, 0])
             self._kernel.remove(mode)
-            quotient = self._pencil.dot(mode, self._pencil.K(mode)) / self._pencil.norm(mode) ** 2
-            task.lowest = min(task.lowest, quotient)
-        if task.estimate is not None and len(values):
-            task.norms = task.estimate(np.clip(values, spectrum.lower, spectrum.upper), shares)
-
-    def _least_shift(self, spectrum: Spectrum) -> float:
-        if not self._kernel.dimension:
-            return 0.0
-        return min(max(1e-4 * spectrum.lower, self._kernel.resolution), spectrum.lower / 4)
+            self._account.lowest = min(self._account.lowest, pencil.dot(mode, pencil.K(mode)) / pencil.norm(mode) ** 2)
+        if budget.estimate is not None and len(values):
+            budget.norms = budget.estimate(np.clip(values, spectrum.lower, spectrum.upper), shares)

@@ -1,0 +1,99 @@
+"""A(u) in UFL forms, and the preconditioner."""
+
+import cases
+import firedrake as fd
+import pytest
+from firedrake import dx, inner
+from oracle import Dense, distance, gather, noise, square
+
+from firedrake_fraclap import MATFREE_PARAMETERS, FracLap
+
+
+def newton(F, u, bcs):
+    problem = fd.NonlinearVariationalProblem(F, u, bcs=bcs)
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters={**MATFREE_PARAMETERS, "snes_rtol": 1e-8})
+    solver.solve()
+    return solver.snes.getLinearSolveIterations() / solver.snes.getIterationNumber()
+
+
+@pytest.mark.parametrize("name", ["partly_dirichlet_with_data", "one_component_fixed"])
+def test_action_jacobian_and_adjoint(name):
+    V, arguments, oracle = cases.build(name)
+    A, u, w, v = FracLap(V, 0.6, **arguments), noise(V), noise(V, 1), fd.TestFunction(V)
+    assert oracle.error(fd.assemble(A(u)), oracle.apply(0.6, u)) <= 1e-8
+    F = inner(A(3 * u), v) * dx
+    assert gather(fd.assemble(F)) == pytest.approx(oracle.M @ oracle.apply(0.6, inner(3 * u, v) * dx), abs=1e-7)
+    expected = 3 * oracle.M @ oracle.function(lambda lam: lam**0.6, w)
+    J = fd.derivative(F, u)
+    for form in fd.action(J, w), fd.action(fd.adjoint(J), w), fd.derivative(inner(A(3 * u), w) * dx, u):
+        assert gather(fd.assemble(form)) == pytest.approx(expected, abs=1e-7)
+
+
+@pytest.mark.parametrize("s", [0.3, 0.8, 1.3])
+def test_a_nonlinear_problem_in_iterations_that_do_not_grow(s):
+    iterations = []
+    for n in 8, 48:
+        V = square(n)
+        x, y = fd.SpatialCoordinate(V.mesh())
+        A, u, v = FracLap(V, s), fd.Function(V), fd.TestFunction(V)
+        exact = fd.Function(V).interpolate(40 * x * (1 - x) * y * (1 - y))
+        F = (A(u) + u**3 - A.apply(exact) - exact**3) * v * dx
+        iterations.append(newton(F, u, fd.DirichletBC(V, 0, "on_boundary")))
+        assert distance(u, exact) < 1e-6
+    assert iterations[1] <= min(iterations[0] + 3, 20)
+
+
+@pytest.mark.parametrize("tau", [1e-6, 0.01, 100])
+@pytest.mark.parametrize("walls", [True, False])
+def test_an_implicit_step_in_iterations_that_do_not_grow(tau, walls):
+    for n in 8, 48:
+        V = square(n)
+        bcs = [fd.DirichletBC(V, 1.0, 1)] if walls else []
+        A, old, u, v = FracLap(V, 0.7, bcs=bcs), noise(V), fd.Function(V), fd.TestFunction(V)
+        assert newton(((u - old) / fd.Constant(tau) + A(u)) * v * dx, u, bcs) <= 10
+        assert distance(u, A.resolvent(tau)(old)) < 1e-6
+
+
+def test_two_operators_in_one_form():
+    V = square(8)
+    oracle, f, u, v = Dense(V), noise(V), fd.Function(V), fd.TestFunction(V)
+    A, B = FracLap(V, 0.3), FracLap(V, 0.8)
+    newton((A(u) + B(u) - f) * v * dx, u, fd.DirichletBC(V, 0, "on_boundary"))
+    assert oracle.error(u, oracle.function(lambda lam: 1 / (lam**0.3 + lam**0.8), f)) < 1e-6
+
+
+def test_an_operand_as_a_right_hand_side():
+    V = square(8)
+    oracle, A = Dense(V), FracLap(V, 0.3)
+    u = oracle.samples()[1]
+    assert distance(A.solve(A(u)), u) < 1e-7 and distance(A.solve(2 * A(u) + 0 * u), 2 * u) < 1e-7
+
+
+def test_an_assembled_jacobian_is_refused_with_the_remedy():
+    V = square(4)
+    u = fd.Function(V)
+    with pytest.raises(ValueError, match="MATFREE_PARAMETERS"):
+        fd.solve((FracLap(V, 0.5)(u) - 1) * fd.TestFunction(V) * dx == 0, u)
+
+
+@pytest.mark.parametrize(
+    ("stages", "stability"), [(1, lambda z: 1 / (1 + z)), (2, lambda z: (1 - z / 3) / (1 + 2 * z / 3 + z**2 / 6))]
+)
+def test_an_irksome_stepper(stages, stability):
+    irksome = pytest.importorskip("irksome")
+    V = square(8)
+    oracle, A, v = Dense(V), FracLap(V, 0.6), fd.TestFunction(V)
+    u = oracle.samples()[0]
+    expected = oracle.function(lambda lam: stability(0.05 * lam**0.6) ** 3, u)
+    stepper = irksome.TimeStepper(
+        irksome.Dt(u) * v * dx + A(u) * v * dx,
+        irksome.RadauIIA(stages),
+        fd.Constant(0),
+        fd.Constant(0.05),
+        u,
+        bcs=fd.DirichletBC(V, 0, "on_boundary"),
+        solver_parameters=MATFREE_PARAMETERS,
+    )
+    for _ in range(3):
+        stepper.advance()
+    assert oracle.error(u, expected) < 1e-6
