@@ -43,6 +43,7 @@ class Evaluation:
         self._rigid = {
             "`mass`": terminals(system.forms.mass),
             "the data of `bcs`": self.in_boundary,
+            "the weight of a Cofunction": terminals(*source.weights()) if isinstance(source, ufl.FormSum) else [],
             "the mesh": [system.V.mesh().coordinates],
         }
         followed = [value for value in parameters.values() if isinstance(value, (Terminal, AdjFloat))]
@@ -76,10 +77,10 @@ class Evaluation:
     def tangent(self, operation: Map, dependency: Any, direction: Any) -> fd.Function:
         """The derivative of the result along ``direction`` in one dependency."""
         result = self.operator_tangent(operation, dependency, direction)
-        if dependency is self._source:
-            result += self.response(operation, direction)
-        elif _among(dependency, self._in_source):
-            result += self.response(operation, fd.assemble(fd.action(self._load_derivative(dependency), direction)))
+        for load, weight in self._loads():
+            if _among(dependency, terminals(load)):
+                change = direction if load is dependency else fd.action(fd.derivative(load, dependency), direction)
+                result += weight * self.response(operation, fd.assemble(change))
         return result
 
     def operator_tangent(self, operation: Map, dependency: Any, direction: Any) -> fd.Function:
@@ -122,28 +123,27 @@ class Evaluation:
 
     def source_gradient(self, dependency: Any, response: fd.Function, along: tuple[Any, Any] | None = None) -> Any:
         """The gradient of ``load(response)``, or of its derivative ``along`` a dependency and a direction."""
-        if dependency is self._source and isinstance(dependency, fd.Cofunction):
-            return response if along is None else fd.Function(self.calculus.system.V)
-        load = self._load()
-        if along is not None:
-            load = ufl.algorithms.expand_derivatives(fd.derivative(load, *along))
-            if not _among(dependency, terminals(load)):
-                return fd.Cofunction(dependency.function_space().dual())
-        return fd.assemble(fd.derivative(fd.action(load, response), dependency))
+        gradient = fd.Function(dependency.function_space().dual())
+        for load, weight in self._loads():
+            if load is dependency and along is None:
+                gradient += weight * response
+            elif not isinstance(load, fd.Cofunction):
+                if along is not None:
+                    load = ufl.algorithms.expand_derivatives(fd.derivative(load, *along))
+                if _among(dependency, terminals(load)):
+                    gradient += weight * fd.assemble(fd.derivative(fd.action(load, response), dependency))
+        return gradient
 
     def only_in_source(self, dependency: Any) -> bool:
         """Whether the operator itself is independent of ``dependency``."""
         return not _among(dependency, self.settings)
 
-    def _load(self) -> Any:
-        return (
-            load_form(self._source, self.calculus.system.forms)
-            if isinstance(self._source, fd.Function)
-            else self._source
-        )
-
-    def _load_derivative(self, dependency: Any) -> Any:
-        return ufl.algorithms.expand_derivatives(fd.derivative(self._load(), dependency))
+    def _loads(self) -> list[tuple[Any, float]]:
+        """The source as a weighted sum of one-forms and Cofunctions."""
+        source = self._source
+        if isinstance(source, ufl.FormSum):
+            return [(part, float(weight)) for part, weight in zip(source.components(), source.weights(), strict=True)]
+        return [(load_form(source, self.calculus.system.forms) if isinstance(source, fd.Function) else source, 1.0)]
 
     def _data(self, operation: Map) -> Data:
         return self.calculus.read(operation.argument, self._source, lifted=operation.subtracts_lifting)

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NoReturn
+from typing import Any
 
 import firedrake as fd
 import ufl
 from firedrake.external_operators import AbstractExternalOperator, assemble_method
+from ufl.algorithms import extract_arguments
 
 from .calculus import Calculus
 from .discretisation.loads import check_source
+from .discretisation.matrices import full_matrix
 from .discretisation.terminals import is_real_function
 from .evaluation import Evaluation
 from .maps import Map
@@ -61,36 +63,40 @@ class FractionalOperand(AbstractExternalOperator):
         with self.operator_data.at(self.ufl_operands) as (evaluation, operation):
             return evaluation.value(operation)
 
+    # Firedrake files a slot that holds an expression under None, even if a test or trial function is in it.
     @assemble_method(1, (0, None))
-    def _jacobian_action(self, **kwargs: Any) -> fd.Function:
-        binding, index, direction = self.operator_data, self.derivatives.index(1), self.argument_slots()[1]
+    @assemble_method(1, (1, None))
+    @assemble_method(1, (None, None))
+    @assemble_method(1, (None, 0))
+    @assemble_method(1, (0, 1))
+    @assemble_method(1, (1, 0))
+    def _derivative(self, **kwargs: Any) -> Any:
+        dual, direction = self.argument_slots()
+        if len(self.arguments()) == 1:
+            return self._gradient(dual, direction) if isinstance(dual, fd.Cofunction) else self._tangent(direction)
+        (argument,) = extract_arguments(direction)
+        if argument.number() == 0:
+            return full_matrix(self.arguments(), lambda adjoint: self._gradient(adjoint, direction))
+        return full_matrix(self.arguments(), lambda step: self._tangent(ufl.replace(direction, {argument: step})))
+
+    def _tangent(self, direction: Any) -> fd.Function:
+        binding, index = self.operator_data, self.derivatives.index(1)
         with binding.at(self.ufl_operands) as (evaluation, operation):
             if not index:
                 return evaluation.response(operation, binding.source(direction))
             live = binding.functions[index - 1]
             return evaluation.operator_tangent(operation, live, _like(live, direction))
 
-    @assemble_method(1, (None, 0))
-    def _adjoint_action(self, **kwargs: Any) -> fd.Cofunction:
-        binding, index, (adjoint, direction) = self.operator_data, self.derivatives.index(1), self.argument_slots()
+    def _gradient(self, adjoint: fd.Cofunction, direction: Any) -> fd.Cofunction:
+        binding, index = self.operator_data, self.derivatives.index(1)
         with binding.at(self.ufl_operands) as (evaluation, operation):
             if not index:
                 mass = binding.calculus.system.forms.mass
                 test, trial = mass.arguments()
                 return fd.assemble(ufl.replace(mass, {test: evaluation.response(operation, adjoint), trial: direction}))
             if not isinstance(direction, ufl.Argument):
-                raise NotImplementedError(
-                    "A(u) cannot be differentiated through an expression put in place of its data"
-                )
+                raise NotImplementedError("A(u) has no derivative through an expression that replaces its data")
             return evaluation.operator_gradient(operation, binding.functions[index - 1], adjoint)
-
-    @assemble_method(1, (0, 1))
-    @assemble_method(1, (1, 0))
-    def _matrix(self, **kwargs: Any) -> NoReturn:
-        raise ValueError(
-            "the Jacobian of a form with A(u) is dense and is not assembled; pass "
-            'solver_parameters=firedrake_fraclap.MATFREE_PARAMETERS, or at least "mat_type": "matfree"'
-        )
 
 
 def _like(live: fd.Function, operand: Any) -> fd.Function:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ..quadrature.rule import Array
 from ..solvers.collective import anywhere
 from .forms import is_conforming
-from .terminals import Terminal, refresh_halos, terminals
+from .terminals import Terminal, agree_on_halos, terminals
 
 
 def check_conditions(V: WithGeometry, bcs: Any) -> list[fd.DirichletBC] | None:
@@ -37,7 +37,7 @@ class Boundary:
     """The split of this rank's degrees of freedom into ``free`` and ``fixed`` ones."""
 
     def __init__(self, V: WithGeometry, conditions: list[fd.DirichletBC] | None) -> None:
-        self._given = conditions or []
+        self._given, self._comm = conditions or [], V.comm
         self._shape = (V.dof_dset.size, V.block_size)
         mask = np.zeros(self._shape, dtype=bool)
         self._places = []
@@ -61,7 +61,7 @@ class Boundary:
         if not self._given:
             return np.zeros(len(self.fixed))
         values = np.zeros(self._shape)
-        refresh_halos(self.terminals())
+        agree_on_halos(self._comm, self.terminals())
         for bc, (nodes, components) in zip(self._given, self._places, strict=True):
             data = bc.function_arg
             if isinstance(data, fd.Function):

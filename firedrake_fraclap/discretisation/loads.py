@@ -15,7 +15,7 @@ from ..quadrature.rule import Array
 from ..solvers.collective import anywhere, collectively, require_same
 from .forms import Forms, as_constant
 from .system import System
-from .terminals import arrays, refresh_halos, require_finite, require_on_mesh, terminals
+from .terminals import agree_on_halos, arrays, require_finite, require_on_mesh, terminals
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ def read(name: str, source: Any, system: System, less: Lifting | None = None) ->
             return Data(load, vector, exact=True)
         return Data(load + system.couplings["mass"](edge), vector)
     if not isinstance(source, fd.Cofunction):
-        refresh_halos(parts)
+        agree_on_halos(comm, parts)
         source = fd.assemble(source)
     assembled = source.dat.data_ro.ravel()
     with collectively(comm):

@@ -11,13 +11,13 @@ from petsc4py import PETSc
 
 from ..quadrature.rule import Array
 from ..solvers.collective import anywhere, collectively, largest
-from ..solvers.errors import NOT_DEFINITE
+from ..solvers.errors import MASS_NOT_DEFINITE, NOT_DEFINITE
 from ..solvers.kernel import Family, floating_constants, null_family
 from ..solvers.pencil import Pencil, Product, share_pattern
 from .boundary import Boundary
 from .forms import Forms
 from .modes import constants, orthonormal, rotations
-from .terminals import Watch, refresh_halos, require_finite, terminals, unique
+from .terminals import Watch, agree_on_halos, arrays, require_finite, terminals, unique
 
 
 class System:
@@ -59,7 +59,8 @@ class System:
             form = getattr(self.forms, name)
             # Forms with the same kinds of integral share a sparsity pattern, and building it is the dearer part.
             kinds = _integral_types(form)
-            tensors[kinds] = fd.assemble(form, mat_type="aij", tensor=tensors.get(kinds))
+            with PETSc.Log.Event("FracLapAssemble"):
+                tensors[kinds] = fd.assemble(form, mat_type="aij", tensor=tensors.get(kinds))
             self._split(name, tensors[kinds].petscmat)
         for tensor in tensors.values():
             tensor.petscmat.destroy()
@@ -103,13 +104,13 @@ class System:
 
     def _check_data(self, names: list[str]) -> None:
         coordinates = self.V.mesh().coordinates.dat.data_ro
-        values = {name: self.watches[name].values() for name in names}
+        values = {name: [a for each in self.watches[name].watched for a in arrays(each)] for name in names}
         with collectively(self.V.comm):
             require_finite("the mesh's coordinates", [coordinates])
             for name in names:
                 require_finite(self._label(name) + " or `nullspace`" * bool(self._null_vectors), values[name])
         for name in names:
-            refresh_halos(self.watches[name].watched)
+            agree_on_halos(self.V.comm, self.watches[name].watched, self.watches[name].written())
         fault = self.forms.coefficient_fault()
         with collectively(self.V.comm):
             if fault:
@@ -125,9 +126,7 @@ class System:
             if self.forms.given[given] and not _is_symmetric(pencil, product):
                 raise ValueError(f"`{given}` is unsymmetric, so its powers are not defined; pass a symmetric form")
         if anywhere(comm, (pencil.M.diagonal <= 0).any()):
-            raise ValueError(
-                "`mass` is singular or indefinite, or the mesh has degenerate cells; it must be positive definite"
-            )
+            raise ValueError(MASS_NOT_DEFINITE)
         if anywhere(comm, (pencil.K.diagonal < 0).any()):
             raise ValueError(NOT_DEFINITE)
 

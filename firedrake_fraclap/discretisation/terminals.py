@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from mpi4py import MPI
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
 from ..checks import real_number
 from ..quadrature.rule import Array
+from ..solvers.collective import anywhere, total
 
 Terminal: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 
@@ -24,6 +26,8 @@ def terminals(*objects: Any) -> list[Terminal]:
     for each in objects:
         if isinstance(each, Terminal):
             found.append(each)
+        elif isinstance(each, ufl.FormSum):
+            found += terminals(*each.components(), *each.weights())
         elif isinstance(each, (ufl.core.expr.Expr, ufl.BaseForm)):
             found += extract_coefficients(each)
             found += sorted(extract_type(each, fd.Constant), key=lambda constant: constant.count())
@@ -35,10 +39,13 @@ def unique(objects: Iterable[Any]) -> list[Any]:
     return list({id(each): each for each in objects}.values())
 
 
+def _dats(terminal: Terminal) -> list[Any]:
+    return [terminal.dat] if isinstance(terminal, fd.Constant) else list(terminal.dat)
+
+
 def arrays(terminal: Terminal) -> list[Array]:
     """Read-only views of the values that this rank owns."""
-    dats = [terminal.dat] if isinstance(terminal, fd.Constant) else terminal.dat
-    return [dat.data_ro for dat in dats]
+    return [dat.data_ro for dat in _dats(terminal)]
 
 
 def require_finite(name: str, values: Iterable[Array]) -> None:
@@ -66,13 +73,17 @@ def require_on_mesh(name: str, expression: Any, mesh: fd.MeshGeometry) -> None:
         raise ValueError(f"{name} lives on another mesh than V; interpolate it onto the mesh of V first")
 
 
-def refresh_halos(some: Iterable[Terminal]) -> None:
-    """Make all ranks exchange halos at the next assembly. They disagree on that after a write on one rank alone."""
-    for terminal in some:
-        if isinstance(terminal, fd.Function):
-            for dat in terminal.dat:
-                if hasattr(dat, "halo_valid"):
-                    dat.halo_valid = False
+def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int] = ()) -> None:
+    """Make all ranks exchange the halos that any of them would, or that have the positions ``written`` on any.
+
+    After a write on one rank alone, the ranks disagree on that, and the next assembly would hang.
+    """
+    if comm.size == 1:
+        return
+    dats = [(i, dat) for i, each in enumerate(some) for dat in _dats(each) if hasattr(dat, "halo_valid")]
+    for (_, dat), stale in zip(dats, total(comm, [i in written or not dat.halo_valid for i, dat in dats]), strict=True):
+        if stale:
+            dat.halo_valid = False
 
 
 def is_real_function(value: object) -> bool:
@@ -98,49 +109,46 @@ class Watch:
 
     def __init__(self, watched: list[Terminal]) -> None:
         self.watched = watched
-        self._seen: list[Array] | None = None
+        self._seen: list[list[Array]] = []
+        self._current = False
 
-    def values(self) -> list[Array]:
-        """The present values on this rank."""
-        return [values for terminal in self.watched for values in arrays(terminal)]
+    def written(self) -> list[int]:
+        """The positions of the terminals whose values on this rank differ from those last accepted."""
+        pairs = enumerate(zip(self.watched, self._seen, strict=False))
+        return [i for i, (terminal, seen) in pairs if not all(map(np.array_equal, arrays(terminal), seen))]
 
     def changed(self) -> bool:
-        """Whether this rank's values differ from those last accepted."""
-        now = self.values()
-        return self._seen is None or not all(np.array_equal(*pair) for pair in zip(now, self._seen, strict=True))
+        """Whether what was made from the values is out of date on this rank."""
+        return bool(self.written()) or not self._current
 
     def accept(self) -> None:
         """Remember the present values."""
-        self._seen = [values.copy() for values in self.values()]
+        self._seen, self._current = [[values.copy() for values in arrays(each)] for each in self.watched], True
 
     def forget(self) -> None:
         """Count as changed until the next :meth:`accept`."""
-        self._seen = None
+        self._current = False
 
 
 @contextmanager
 def substituted(pairs: Iterable[tuple[Terminal, Any]]) -> Iterator[None]:
-    """Give each terminal the values of its partner, and its own back afterwards."""
-    changes = [
-        (
-            terminal,
-            [a.copy() for a in arrays(terminal)],
-            [a.copy() for a in arrays(other)] if isinstance(other, Terminal) else [other],
-        )
-        for terminal, other in pairs
-        if other is not terminal
-    ]
-
-    def write(terminal: Terminal, values: list[Array]) -> None:
-        for dat, each in zip(
-            [terminal.dat] if isinstance(terminal, fd.Constant) else terminal.dat, values, strict=True
-        ):
-            dat.data[...] = each
-
+    """Give each terminal the values of its partner, a terminal or a number, and its own back afterwards."""
+    changes = [(each, _copies(each), _copies(other)) for each, other in pairs if other is not each]
     try:
-        for terminal, _, new in changes:
-            write(terminal, new)
+        for terminal, old, new in changes:
+            _write(terminal, old, new)
         yield
     finally:
-        for terminal, old, _ in changes:
-            write(terminal, old)
+        for terminal, old, new in changes:
+            _write(terminal, new, old)
+
+
+def _copies(value: Any) -> list[Array]:
+    return [each.copy() for each in arrays(value)] if isinstance(value, Terminal) else [np.array([float(value)])]
+
+
+def _write(terminal: Terminal, before: list[Array], values: list[Array]) -> None:
+    """Write only what differs, so that unchanged data keeps its version and its halos."""
+    for dat, old, new in zip(_dats(terminal), before, values, strict=True):
+        if anywhere(getattr(terminal, "comm", MPI.COMM_SELF), not np.array_equal(old, new)):
+            dat.data[...] = new

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from petsc4py import PETSc
 
 from ..quadrature.rule import Array
@@ -11,6 +14,10 @@ NOT_DEFINITE = (
     "the operator is indefinite, or singular beyond its known null space, so its powers are not defined; check the "
     "signs of `coefficient`, `reaction` and `form` (and any penalty parameter), add boundary conditions, or pass "
     "the null space as `nullspace`"
+)
+MASS_NOT_DEFINITE = (
+    "`mass` is singular or indefinite, or the mesh has degenerate cells; it must be a positive definite form, "
+    "such as inner(u, v)*dx"
 )
 
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if isinstance(number, int)}
@@ -29,13 +36,20 @@ class SolveFailure(Exception):
         )
 
 
+@contextmanager
+def failing_at(shift: float) -> Iterator[None]:
+    """Report an error inside PETSc, or inside a user's Python preconditioner, as a failed solve."""
+    try:
+        yield
+    except Exception as error:
+        cause = error.__cause__ or error
+        raise SolveFailure(f"the solve with shift {shift:.6g} stopped with {type(cause).__name__}: {cause}") from error
+
+
 def run(ksp: PETSc.KSP, views: Views, shift: float, load: Array, solution: Array) -> int:
     """Solve into ``solution`` and return the iterations, or raise :class:`SolveFailure`."""
-    try:
-        with views(load, solution) as vectors:
-            ksp.solve(*vectors)
-    except PETSc.Error as error:
-        raise SolveFailure.at(shift, f"PETSc error ({error.__cause__ or error})", ksp.getIterationNumber()) from error
+    with failing_at(shift), views(load, solution) as vectors:
+        ksp.solve(*vectors)
     if ksp.getConvergedReason() < 0:
         raise SolveFailure.at(shift, ksp.getConvergedReason(), ksp.getIterationNumber())
     return int(ksp.getIterationNumber())

@@ -68,12 +68,11 @@ class DirectSolver:
     def probe(self, shift: float, load: Array) -> Array:
         """The solution, after Sylvester's law of inertia has shown that the matrix is definite."""
         try:
-            solution = self.precondition(shift, load)
+            with self._options.completed({"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):  # MUMPS's inertia needs both
+                solution = self.precondition(shift, load)
         except SolveFailure as failure:
             raise ValueError(NOT_DEFINITE) from failure
-        factor = self._kept[shift].pc.getFactorMatrix()
-        # CHOLMOD's supernodal factorisation fails on an indefinite matrix; the others go on with negative pivots.
-        if self._package() != "cholmod" and factor.getInertia()[0] > 0:
+        if self._kept[shift].pc.getFactorMatrix().getInertia()[0] > 0:
             raise ValueError(NOT_DEFINITE)
         return solution
 

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..quadrature.rule import Array
 from .collective import total
+from .errors import MASS_NOT_DEFINITE
 from .pencil import Pencil
 
 Labels = NDArray[np.intp]
@@ -42,6 +43,8 @@ class Kernel:
         self._basis = sparse.hstack([_columns(f.values, f) for f in families], format="csc")
         self._loads = sparse.hstack([_columns(pencil.M(f.values), f) for f in families], format="csc")
         gram = total(self._comm, (self._basis.T @ self._loads).toarray())
+        if (gram.diagonal() <= 0).any():
+            raise ValueError(MASS_NOT_DEFINITE)
         sizes = np.sqrt(gram.diagonal())
         # A given basis may repeat the constants that were found.
         values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))

@@ -8,7 +8,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..quadrature.rule import Array
-from .errors import NOT_DEFINITE, SolveFailure, run
+from .errors import NOT_DEFINITE, SolveFailure, failing_at, run
 from .hierarchy import Hierarchy
 from .options import Options
 from .pencil import EPS, Pencil, Product, Views
@@ -58,7 +58,7 @@ class KrylovSolver:
         ksp.setTolerances(rtol=1e-4, atol=0.0, divtol=1e300)
         ksp.setComputeSingularValues(True)
         solution = np.zeros_like(load)
-        with self._views(load, solution) as vectors:
+        with failing_at(shift), self._views(load, solution) as vectors:
             ksp.solve(*vectors)
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
         smallest = ksp.computeExtremeSingularValues()[1]
@@ -74,7 +74,7 @@ class KrylovSolver:
     def precondition(self, shift: float, load: Array) -> Array:
         """One application of the preconditioner."""
         ksp, result = self._select(shift), np.empty_like(load)
-        with self._views(load, result) as vectors:
+        with failing_at(shift), self._views(load, result) as vectors:
             ksp.pc.apply(*vectors)
         return result
 

@@ -11,7 +11,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from ..quadrature.rule import Array
 from .collective import total
-from .errors import NOT_DEFINITE, SolveFailure
+from .errors import MASS_NOT_DEFINITE, NOT_DEFINITE, SolveFailure
 from .kernel import Kernel
 from .pencil import EPS, Pencil
 from .subspace import Subspace
@@ -92,7 +92,7 @@ def mass_floor(pencil: Pencil) -> float:
         if betas[-1] < 1e-10 or (betas[-1] * abs(mode[-1, 0]) < 0.1 * lowest and step**2 * lowest > 80):
             return MARGIN * float(lowest)
         previous, vector = vector, following / betas[-1]
-    raise ValueError("`mass` is singular or indefinite; it must be a positive definite form, such as inner(u, v)*dx")
+    raise ValueError(MASS_NOT_DEFINITE)
 
 
 def _lowest_eigenvalue(pencil: Pencil, kernel: Kernel, inverse: Inverse) -> tuple[float, float]:

@@ -4,8 +4,9 @@ import pytest
 from firedrake import dx
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional, taylor_test, taylor_to_dict
 from oracle import AMG, Dense, gather, noise, square
+from ufl.domain import extract_unique_domain
 
-from firedrake_fraclap import MATFREE_PARAMETERS, BesselQuadrature, FracLap
+from firedrake_fraclap import BesselQuadrature, FracLap
 
 pytestmark = pytest.mark.usefixtures("tape")
 
@@ -27,7 +28,7 @@ def method(A, kind, time=0.02):
 
 
 def reduced(u, control):
-    return ReducedFunctional(fd.assemble((u - field(u.function_space(), 9)) ** 2 * dx), Control(control))
+    return ReducedFunctional(fd.assemble((u - fd.SpatialCoordinate(extract_unique_domain(u))[0]) ** 2 * dx), Control(control))
 
 
 def check(u, control, direction):
@@ -78,11 +79,11 @@ def test_a_time_loop_in_place(kind, name):
     step = method(FracLap(V, controls["s"], bcs=bc, tol=1e-10), kind, controls["time"])
     u = fd.Function(V).assign(controls["u0"])
     for k in range(3):
-        height.assign(k)
+        height.assign(float(k))
         step(u - 0.1 * u**3, out=u)
         step(u, out=u)
     bc.set_value(5.0)
-    taped = fd.assemble((u - field(V, 9)) ** 2 * dx)
+    taped = fd.assemble((u - fd.SpatialCoordinate(V.mesh())[0]) ** 2 * dx)
     assert reduced(u, controls[name])(controls[name]) == pytest.approx(taped, rel=1e-12)
     check(u, controls[name], field(V, 2) if name == "u0" else real(V, 0.02))
 
@@ -126,14 +127,12 @@ def test_tangents_and_hessians():
 
 
 @pytest.mark.parametrize("name", ["f", "s", "kappa"])
-def test_gradients_through_a_nonlinear_solve(name):
+def test_gradients_through_an_operand_in_a_form(name):
     V = square(5)
-    controls = {"f": field(V, 0, 5), "s": real(V, 0.6), "kappa": field(V, 1, 1, 0.1)}
-    A, u = FracLap(V, controls["s"], coefficient=controls["kappa"], tol=1e-10), fd.Function(V)
-    F = (A(u) + u**3 - controls["f"]) * fd.TestFunction(V) * dx
-    parameters = {**MATFREE_PARAMETERS, "snes_rtol": 1e-10, "snes_atol": 1e-11, "ksp_rtol": 1e-10}
-    fd.solve(F == 0, u, bcs=fd.DirichletBC(V, 0, "on_boundary"), solver_parameters=parameters)
-    check(u, controls[name], real(V, 0.5) if name == "s" else field(V, 2))
+    controls = {"f": field(V, 0), "s": real(V, 0.6), "kappa": field(V, 1, 1, 0.1)}
+    A = FracLap(V, controls["s"], coefficient=controls["kappa"], tol=1e-10)
+    u = FracLap(V, 0.3).solve(A(controls["f"] ** 2))
+    check(u + A(controls["f"]), controls[name], real(V, 0.5) if name == "s" else field(V, 2))
 
 
 def test_what_has_no_gradient_raises():

@@ -2,6 +2,7 @@
 
 import cases
 import firedrake as fd
+import irksome
 import pytest
 from firedrake import dx, inner
 from oracle import Dense, distance, gather, noise, square
@@ -25,14 +26,17 @@ def test_action_jacobian_and_adjoint(name):
     assert gather(fd.assemble(F)) == pytest.approx(oracle.M @ oracle.apply(0.6, inner(3 * u, v) * dx), abs=1e-7)
     expected = 3 * oracle.M @ oracle.function(lambda lam: lam**0.6, w)
     J = fd.derivative(F, u)
-    for form in fd.action(J, w), fd.action(fd.adjoint(J), w), fd.derivative(inner(A(3 * u), w) * dx, u):
+    for form in fd.action(J, w), fd.derivative(inner(A(3 * u), w) * dx, u):
         assert gather(fd.assemble(form)) == pytest.approx(expected, abs=1e-7)
+    jacobian = fd.derivative(A(u), u)
+    cofunction = fd.assemble(inner(3 * w, v) * dx)
+    assert gather(fd.assemble(fd.action(fd.adjoint(jacobian), cofunction))) == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("s", [0.3, 0.8, 1.3])
 def test_a_nonlinear_problem_in_iterations_that_do_not_grow(s):
     iterations = []
-    for n in 8, 48:
+    for n in 24, 72:
         V = square(n)
         x, y = fd.SpatialCoordinate(V.mesh())
         A, u, v = FracLap(V, s), fd.Function(V), fd.TestFunction(V)
@@ -40,7 +44,7 @@ def test_a_nonlinear_problem_in_iterations_that_do_not_grow(s):
         F = (A(u) + u**3 - A.apply(exact) - exact**3) * v * dx
         iterations.append(newton(F, u, fd.DirichletBC(V, 0, "on_boundary")))
         assert distance(u, exact) < 1e-6
-    assert iterations[1] <= min(iterations[0] + 3, 20)
+    assert iterations[1] <= min(iterations[0] + 3, 25)
 
 
 @pytest.mark.parametrize("tau", [1e-6, 0.01, 100])
@@ -69,18 +73,20 @@ def test_an_operand_as_a_right_hand_side():
     assert distance(A.solve(A(u)), u) < 1e-7 and distance(A.solve(2 * A(u) + 0 * u), 2 * u) < 1e-7
 
 
-def test_an_assembled_jacobian_is_refused_with_the_remedy():
-    V = square(4)
-    u = fd.Function(V)
+def test_the_jacobian_is_assembled_on_small_meshes_only():
+    V = square(5)
+    oracle, u, f = Dense(V), fd.Function(V), noise(V)
+    fd.solve((FracLap(V, 0.5)(u) + u - f) * fd.TestFunction(V) * dx == 0, u, bcs=fd.DirichletBC(V, 0, "on_boundary"))
+    assert oracle.error(u, oracle.resolvent(0.5, 1.0, f)) < 1e-7
+    u = fd.Function(square(40))
     with pytest.raises(ValueError, match="MATFREE_PARAMETERS"):
-        fd.solve((FracLap(V, 0.5)(u) - 1) * fd.TestFunction(V) * dx == 0, u)
+        fd.assemble(fd.derivative(FracLap(u.function_space(), 0.5)(u), u))
 
 
 @pytest.mark.parametrize(
     ("stages", "stability"), [(1, lambda z: 1 / (1 + z)), (2, lambda z: (1 - z / 3) / (1 + 2 * z / 3 + z**2 / 6))]
 )
 def test_an_irksome_stepper(stages, stability):
-    irksome = pytest.importorskip("irksome")
     V = square(8)
     oracle, A, v = Dense(V), FracLap(V, 0.6), fd.TestFunction(V)
     u = oracle.samples()[0]

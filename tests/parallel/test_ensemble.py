@@ -34,7 +34,7 @@ def test_different_partitions_are_refused():
     ensemble = fd.Ensemble(WORLD, 2)
     left = np.arange(32) < 16 if ensemble.ensemble_rank else np.arange(32) % 8 < 4
     cells = np.concatenate([np.flatnonzero(left), np.flatnonzero(~left)])
-    partition = ([16, 16], cells) if ensemble.comm.rank == 0 else (None, None)
+    partition = ([16, 16], cells.tolist()) if ensemble.comm.rank == 0 else (None, None)
     V = square(4, comm=ensemble.comm, distribution_parameters={"partition": partition})
     with pytest.raises(ValueError, match="partitioner_type"):
         FracLap(V, 0.5, ensemble=ensemble).solve(fd.SpatialCoordinate(V.mesh())[0])

@@ -88,14 +88,14 @@ def test_a_failure_names_the_shift_and_the_reason(problem, parameters, reason):
 def test_the_log_shows_one_coarsening_and_two_assemblies(problem):
     V, f, _ = problem
     PETSc.Log.begin()
-    names = ["FracLapCoarsen", "PCSetUp_GAMG+", "firedrake.assemble.assemble", "FracLapSolve"]
+    names = ["FracLapCoarsen", "PCSetUp_GAMG+", "FracLapAssemble", "FracLapSolve"]
 
     def counts():
         return np.array([PETSc.Log.Event(name).getPerfInfo()["count"] for name in names])
 
     before, A = counts(), FracLap(V, 0.5, solver_parameters=AMG)
-    A.solve(f), A.apply(f), A.resolvent(0.1)(f), A.propagator(0.1)(f), A.solve_many(f, [0.1, 0.9])
-    assert (counts() - before).tolist() == [1, 1, 2, 5]
+    A.solve(f), A.apply(A.solve(f)), A.resolvent(0.1)(f), A.propagator(0.1)(f), A.solve_many(f, [0.1, 0.9])
+    assert (counts() - before).tolist() == [1, 1, 2, 6]
 
 
 def test_factors_take_over_when_a_call_keeps_coming_back():
