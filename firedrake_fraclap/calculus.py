@@ -191,7 +191,7 @@ class Calculus:
         system, members = self.system, self.members
         with collectively(members.across):
             system.assemble(names)
-        pencil, dimension = system.pencil, system.V.mesh().topological_dimension
+        pencil, dimension = system.pencil, system.geometry.dimension
         if members.across.size > 1:
             members.require_equal("their boundary conditions", system.boundary.free * 1.0)
             for product in pencil.K, pencil.M:
@@ -206,7 +206,7 @@ class Calculus:
             self.groups = members.across.bcast(own)
         layout = Layout(members.comm, self.groups, members.across)
         self._engine = Engine(
-            pencil, system.families, system.modes, dimension, layout, members.world, self._options, self._progress
+            pencil, system.families, system.geometry, layout, members.world, self._options, self._progress
         )
         collect_garbage(members.comm)
 

@@ -71,7 +71,9 @@ class Dense:
         """Smooth, random and highest-frequency data outside the null space."""
         modes = self.vectors[:, self.null :]
         rng = np.random.default_rng(seed)
-        smooth = modes @ (rng.standard_normal(modes.shape[1]) * (self.values[self.null] / self.values[self.null :]) ** 2)
+        smooth = modes @ (
+            rng.standard_normal(modes.shape[1]) * (self.values[self.null] / self.values[self.null :]) ** 2
+        )
         return [scatter(self.V, x) for x in (smooth, modes @ rng.standard_normal(modes.shape[1]), modes[:, -1])]
 
     def load(self, f):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import firedrake as fd
@@ -12,12 +13,14 @@ from petsc4py import PETSc
 from ..quadrature.rule import Array
 from ..solvers.collective import anywhere, collectively, largest
 from ..solvers.errors import MASS_NOT_DEFINITE, NOT_DEFINITE
+from ..solvers.hierarchy import Geometry
 from ..solvers.kernel import Family, floating_constants, null_family
 from ..solvers.pencil import Pencil, Product, share_pattern
 from .boundary import Boundary
 from .forms import Forms
 from .modes import constants, orthonormal, rotations
 from .terminals import Watch, agree_on_halos, arrays, require_finite, terminals, unique
+from .transfers import interpolations
 
 
 class System:
@@ -31,8 +34,8 @@ class System:
         For ``"stiffness"`` and ``"mass"``, the product with the block of free rows and fixed columns.
     families : list of Family
         The null space.
-    modes : list of numpy.ndarray
-        Smooth vectors for multigrid.
+    geometry : Geometry
+        What multigrid needs beyond the matrices.
     """
 
     def __init__(self, forms: Forms, boundary: Boundary, nullspace: tuple[list[fd.Function], bool]) -> None:
@@ -150,7 +153,8 @@ class System:
                 )
             self.families.append(family)
         rigid = [rotation[free] for rotation in rotations(self.V)] if self.forms.given["form"] else []
-        self.modes = orthonormal(pencil, [*ones, *rigid, *given])
+        modes = orthonormal(pencil, [*ones, *rigid, *given])
+        self.geometry = Geometry(self.V.mesh().topological_dimension, modes, partial(interpolations, self.V, free))
 
 
 def _integral_types(form: ufl.Form) -> frozenset[str]:

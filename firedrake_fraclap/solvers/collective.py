@@ -5,12 +5,15 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from ..quadrature.rule import Array
+
+T = TypeVar("T")
 
 
 @contextmanager
@@ -51,16 +54,21 @@ def largest(comm: MPI.Comm, local: Array) -> float:
     return float(total(comm, np.inf if np.isnan(top) else top, MPI.MAX))
 
 
+def everyone(comm: MPI.Comm, own: T) -> list[T]:
+    """What each rank has, without the cost of pickling if there is only one."""
+    return [own] if comm.size == 1 else comm.allgather(own)
+
+
 def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:
     """Raise on every rank unless all have equal values."""
     if comm.size == 1:
         return
-    everyone = comm.allgather(dict(values))
-    for rank, theirs in enumerate(everyone):
-        for name in {**everyone[0], **theirs}:
-            if theirs.get(name) != everyone[0].get(name):
+    reports = comm.allgather(dict(values))
+    for rank, theirs in enumerate(reports):
+        for name in {**reports[0], **theirs}:
+            if theirs.get(name) != reports[0].get(name):
                 raise ValueError(
-                    f"{name} differs between ranks: {everyone[0].get(name)} on rank 0 and {theirs.get(name)} on "
+                    f"{name} differs between ranks: {reports[0].get(name)} on rank 0 and {theirs.get(name)} on "
                     f"rank {rank}; every rank and every ensemble member must pass the same"
                 )
 

@@ -14,9 +14,10 @@ from petsc4py import PETSc
 
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
-from .collective import collectively, largest
+from .collective import collectively, everyone, largest
 from .errors import NOT_DEFINITE, SolveFailure
 from .groups import Layout, rank_memory
+from .hierarchy import Geometry
 from .kernel import Family, Kernel
 from .options import Options
 from .pencil import Pencil
@@ -59,15 +60,14 @@ class _Problem:
 class Engine:
     """Functions of one pencil. Every method is collective on ``world``, which holds all groups.
 
-    ``families`` span the null space, and ``modes`` are the smooth vectors for multigrid.
+    ``families`` span the null space.
     """
 
     def __init__(
         self,
         pencil: Pencil,
         families: list[Family],
-        modes: list[Array],
-        dimension: int,
+        geometry: Geometry,
         layout: Layout,
         world: MPI.Intracomm,
         options: Options,
@@ -85,8 +85,9 @@ class Engine:
         if not self.trivial:
             copy = layout.replicate(pencil)
             kernel = self.kernel if copy is pencil else Kernel(copy, [layout.spread_family(f) for f in families])
-            modes = [layout.spread(mode) for mode in modes]
-            self._solvers = Solvers(copy, kernel, modes, dimension, options, rank_memory(world))
+            if copy is not pencil:  # the coarse meshes are not copied to the groups
+                geometry = Geometry(geometry.dimension, [layout.spread(mode) for mode in geometry.modes])
+            self._solvers = Solvers(copy, kernel, geometry, options, rank_memory(world))
             self._worker = Worker(copy, kernel, self._solvers)
 
     def spectrum(self, stats: Stats) -> Spectrum:
@@ -95,7 +96,7 @@ class Engine:
             start, before = time.perf_counter(), self._solvers.coarsenings
             with PETSc.Log.Event("FracLapSetUp"), self._in_groups():
                 own = self._solvers.spectrum()
-            found = self._world.allgather((own, self._solvers.coarsenings - before))
+            found = everyone(self._world, (own, self._solvers.coarsenings - before))
             self._spectrum = min((each for each, _ in found), key=lambda each: each.lower)
             stats.coarsenings += max(count for _, count in found)
             stats.setup_time += time.perf_counter() - start
@@ -188,10 +189,10 @@ class Engine:
                     load = self.kernel.split_load(stage.carry * load + self.pencil.M(sums[count]))[0]
                 if budget.estimate is not None and not last:
                     # Estimates come from the first load alone, and the group with the smallest shift has the best.
-                    offers = self._world.allgather((stage.shifts[schedule.mine[0]].min(initial=np.inf), budget.norms))
+                    offers = everyone(self._world, (stage.shifts[schedule.mine[0]].min(initial=np.inf), budget.norms))
                     budget.norms, budget.estimate = min(offers, key=lambda offer: offer[0])[1], None
         self.kernel.remove(vectors)
-        by_group = dict(self._world.allgather((layout.index, worker.finish())))
+        by_group = dict(everyone(self._world, (layout.index, worker.finish())))
         accounts = [by_group[index] for index in sorted(by_group)]
         stats._record(accounts[0].solver, *zip(*((a.solves, a.iterations, a.setups) for a in accounts), strict=True))
         return vectors, Account.total(accounts)

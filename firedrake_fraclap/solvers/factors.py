@@ -68,7 +68,9 @@ class DirectSolver:
     def probe(self, shift: float, load: Array) -> Array:
         """The solution, after Sylvester's law of inertia has shown that the matrix is definite."""
         try:
-            with self._options.completed({"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}):  # MUMPS's inertia needs both
+            with self._options.completed(
+                {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}
+            ):  # MUMPS's inertia needs both
                 solution = self.precondition(shift, load)
         except SolveFailure as failure:
             raise ValueError(NOT_DEFINITE) from failure
@@ -76,7 +78,7 @@ class DirectSolver:
             raise ValueError(NOT_DEFINITE)
         return solution
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         """Free all factors."""
         while self._kept:
             self._kept.popitem()[1].destroy()

@@ -46,16 +46,16 @@ class KrylovSolver:
             sweep = PETSc.PC().create(self._product.mat.comm)
             sweep.setType("sor")
             self._smoother = self._make_ksp(sweep)
-        self.name = f"{self._ksp.getType()} + {'shared AMG' if hierarchy else self._ksp.pc.getType()}"
+        self.name = f"{self._ksp.getType()} + {hierarchy.name if hierarchy else self._ksp.pc.getType()}"
 
-    def probe(self, shift: float, load: Array) -> Array:
+    def probe(self, shift: float, load: Array, most: int = 10_000) -> Array:
         """Solve with white noise by CG on the hierarchy, to measure its quality and to meet any negative curvature."""
         self._select(shift, coarse=True)
         ksp = PETSc.KSP().create(self._product.mat.comm)
         ksp.setType("cg")
         ksp.setPC(self._ksp.pc)
         ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=1e-4, atol=0.0, divtol=1e300)
+        ksp.setTolerances(rtol=1e-4, atol=0.0, divtol=1e300, max_it=most)
         ksp.setComputeSingularValues(True)
         solution = np.zeros_like(load)
         with failing_at(shift), self._views(load, solution) as vectors:
@@ -91,7 +91,7 @@ class KrylovSolver:
             return self._solve_natural(ksp, residual, target, spectrum)
         return self._refine(ksp, load, guess, residual, target, spectrum)
 
-    def destroy(self) -> None:
+    def close(self) -> None:
         """Free the KSPs."""
         self._ksp.destroy()
         self._smoother.destroy()

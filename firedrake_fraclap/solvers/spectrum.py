@@ -59,6 +59,11 @@ def tiny_shift(pencil: Pencil, kernel: Kernel) -> float:
     return max(1e-13 * stiffness / mass, kernel.resolution)
 
 
+def white_noise(pencil: Pencil, kernel: Kernel) -> Array:
+    """A load with about the same share in every mode outside the null space."""
+    return kernel.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0]
+
+
 def enclose(pencil: Pencil, kernel: Kernel, inverse: Inverse, mass_floor: float) -> Spectrum:
     """Bound the spectrum: above by Gershgorin's theorem, below from the lowest eigenvalue."""
     scaled = pencil.K.mat.duplicate(copy=True)
@@ -99,7 +104,7 @@ def _lowest_eigenvalue(pencil: Pencil, kernel: Kernel, inverse: Inverse) -> tupl
     """Davidson's method from white noise, which favours no mode, however local."""
     shift = tiny_shift(pencil, kernel)
     subspace = Subspace(pencil)
-    direction = inverse.probe(shift, kernel.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0])
+    direction = inverse.probe(shift, white_noise(pencil, kernel))
     previous = direction
     for _ in range(5000):
         kernel.remove(direction)

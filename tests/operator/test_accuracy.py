@@ -7,7 +7,11 @@ from oracle import AMG, Dense, Sines, distance, gather, noise, square
 
 from firedrake_fraclap import AccuracyWarning, BesselQuadrature, FracLap
 
-MESHES = {1: lambda: fd.UnitIntervalMesh(150), 2: lambda: fd.UnitSquareMesh(20, 20), 3: lambda: fd.UnitCubeMesh(8, 8, 8)}
+MESHES = {
+    1: lambda: fd.UnitIntervalMesh(150),
+    2: lambda: fd.UnitSquareMesh(20, 20),
+    3: lambda: fd.UnitCubeMesh(8, 8, 8),
+}
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-6, 1e-10])
@@ -46,7 +50,9 @@ def test_against_sine_modes_on_a_large_mesh(mesh, n, tol):
     assert A.stats.lambda_min < sines.values.min() and sines.values.max() < A.stats.lambda_max
 
 
-@pytest.mark.parametrize("s", [1e-9, 1 - 1e-16, 1, 1 + 2e-16, 1 + 1e-9, 1.5, 2 - 1e-12, 2, np.float32(2.25), np.int64(3)])
+@pytest.mark.parametrize(
+    "s", [1e-9, 1 - 1e-16, 1, 1 + 2e-16, 1 + 1e-9, 1.5, 2 - 1e-12, 2, np.float32(2.25), np.int64(3)]
+)
 def test_any_power(s, solver):
     V = square(7)
     Dense(V).check(FracLap(V, s, solver_parameters=solver), float(s))
@@ -64,7 +70,12 @@ def test_a_given_rule_is_summed(compress, solver):
     rule, oracle = BesselQuadrature(0.3, height=2.0, nodes=150), Dense(V)
     A = FracLap(V, 0.3, quadrature=rule, compress=compress, solver_parameters=solver)
     for f in oracle.samples():
-        assert oracle.error(A.solve(f), oracle.function(lambda lam: (rule.weights / (rule.shifts + lam[:, None])).sum(1), f)) <= 1e-8
+        assert (
+            oracle.error(
+                A.solve(f), oracle.function(lambda lam: (rule.weights / (rule.shifts + lam[:, None])).sum(1), f)
+            )
+            <= 1e-8
+        )
     assert A.stats.shifts == len(A.quadrature)
     assert len(A.quadrature) < 12 if compress else A.quadrature is rule
 
@@ -158,7 +169,9 @@ def test_a_tolerance_that_rounding_forbids_is_warned_of():
 def test_amplified_rounding_is_warned_of(method, sample, solver):
     V = square(16)
     with pytest.warns(AccuracyWarning):
-        getattr(FracLap(V, 7.5, solver_parameters=solver), method)(Dense(V).samples()[sample] if sample else fd.Function(V, val=Dense(V).vectors[:, 0]))
+        getattr(FracLap(V, 7.5, solver_parameters=solver), method)(
+            Dense(V).samples()[sample] if sample else fd.Function(V, val=Dense(V).vectors[:, 0])
+        )
 
 
 @pytest.mark.parametrize("seed", range(4))

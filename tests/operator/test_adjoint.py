@@ -28,13 +28,19 @@ def method(A, kind, time=0.02):
 
 
 def reduced(u, control):
-    return ReducedFunctional(fd.assemble((u - fd.SpatialCoordinate(extract_unique_domain(u))[0]) ** 2 * dx), Control(control))
+    return ReducedFunctional(
+        fd.assemble((u - fd.SpatialCoordinate(extract_unique_domain(u))[0]) ** 2 * dx), Control(control)
+    )
 
 
 def check(u, control, direction):
     """Order two, and a slope that agrees with central differences, which a slightly wrong gradient fails."""
     J = reduced(u, control)
-    slope = direction._ad_dot(J.derivative()) if isinstance(control, float) else fd.assemble(fd.action(J.derivative(), direction))
+    slope = (
+        direction._ad_dot(J.derivative())
+        if isinstance(control, float)
+        else fd.assemble(fd.action(J.derivative(), direction))
+    )
     point = control._ad_copy()
     ahead, behind = (J(point._ad_add(direction._ad_mul(h))) for h in (1e-3, -1e-3))
     assert slope == pytest.approx((ahead - behind) / 2e-3, rel=2e-4)
@@ -93,7 +99,9 @@ def test_a_control_in_several_places_and_kinds_of_source():
     m, v = field(V, 1, 1, 0.1), fd.TestFunction(V)
     A = FracLap(V, 0.5, coefficient=m, tol=1e-10)
     cofunction = fd.assemble(m**2 * v * dx)
-    u = fd.Function(V).assign(A.solve(m) + A.solve(cofunction) + A.solve(m * v * fd.ds) + A.solve(cofunction + m * v * dx))
+    u = fd.Function(V).assign(
+        A.solve(m) + A.solve(cofunction) + A.solve(m * v * fd.ds) + A.solve(cofunction + m * v * dx)
+    )
     before = gather(m)
     check(u, m, field(V, 2))
     assert np.array_equal(gather(m), before)

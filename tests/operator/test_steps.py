@@ -13,7 +13,9 @@ from scipy.special import gamma, kv
 from firedrake_fraclap import FracLap
 
 
-@pytest.mark.parametrize(("s", "tol"), [(0.05, 1e-8), (0.5, 1e-10), (0.75, 1e-3), (0.98, 1e-10), (1, 1e-8), (1.7, 1e-8)])
+@pytest.mark.parametrize(
+    ("s", "tol"), [(0.05, 1e-8), (0.5, 1e-10), (0.75, 1e-3), (0.98, 1e-10), (1, 1e-8), (1.7, 1e-8)]
+)
 def test_steps_of_any_size_on_one_hierarchy(s, tol, solver):
     V = square(14)
     oracle, size = Dense(V), fd.Constant(0)
@@ -39,7 +41,10 @@ def test_a_resolvent_takes_as_many_solves_as_a_solve():
 def test_mass_is_conserved_to_rounding_at_any_tol(kind, solver):
     V = square(14)
     u = fd.Function(V).assign(noise(V) + 1)
-    step, before = getattr(FracLap(V, 0.7, bcs=None, tol=1e-2, solver_parameters=solver), kind)(0.01), fd.assemble(u * fd.dx)
+    step, before = (
+        getattr(FracLap(V, 0.7, bcs=None, tol=1e-2, solver_parameters=solver), kind)(0.01),
+        fd.assemble(u * fd.dx),
+    )
     for _ in range(20):
         step(u, out=u)
     assert fd.assemble(u * fd.dx) == pytest.approx(before, rel=1e-13)

@@ -19,7 +19,9 @@ def test_every_member_gets_the_result():
     members, V = ensemble.ensemble_size, square(12, comm=ensemble.comm, distribution_parameters=SIMPLE)
     bcs = [fd.DirichletBC(V, 1.0, 1)]
     oracle = Dense(V, bcs=bcs)
-    operators = [FracLap(V, 0.6, bcs=bcs, ensemble=ensemble, groups=g, solver_parameters=AMG) for g in (None, 1, V.comm.size)]
+    operators = [
+        FracLap(V, 0.6, bcs=bcs, ensemble=ensemble, groups=g, solver_parameters=AMG) for g in (None, 1, V.comm.size)
+    ]
     del ensemble
     gc.collect()
     for A in operators:

@@ -104,7 +104,9 @@ def test_later_calls_under_groups(tape):
     oracle, f, A = Dense(V), noise(V), FracLap(V, s, coefficient=kappa, groups=2)
     J = fd.assemble(A.propagator(0.1)(f) * f * fd.dx)
     by_s, by_kappa = ReducedFunctional(J, [Control(s), Control(kappa)]).derivative()
-    slope = gather(f) @ oracle.M @ oracle.function(lambda lam: -0.1 * lam**0.5 * np.log(lam) * np.exp(-0.1 * lam**0.5), f)
+    slope = (
+        gather(f) @ oracle.M @ oracle.function(lambda lam: -0.1 * lam**0.5 * np.log(lam) * np.exp(-0.1 * lam**0.5), f)
+    )
     assert by_s.dat.data_ro[0] == pytest.approx(slope, rel=1e-6)
     slope = gather(f) @ oracle.M @ oracle.function(lambda lam: -0.05 * lam**0.5 * np.exp(-0.1 * lam**0.5), f)
     assert gather(by_kappa).sum() == pytest.approx(slope, rel=1e-5)
@@ -191,7 +193,9 @@ def test_operators_in_a_loop_leak_nothing(count):
 
     def use(times):
         for k in range(times):
-            FracLap(V, 0.5, tol=1e-2, groups=1 + k % 2, solver_parameters=[None, AMG, {"pc_type": "lu"}][k % 3]).solve(f)
+            FracLap(V, 0.5, tol=1e-2, groups=1 + k % 2, solver_parameters=[None, AMG, {"pc_type": "lu"}][k % 3]).solve(
+                f
+            )
         gc.collect()
         # MPI hands out the lowest free handles, so the highest of many counts the communicators in use.
         probes = [WORLD.Dup() for _ in range(40)]

@@ -18,9 +18,13 @@ def test_nodes_and_weights_agree_with_mpmath(s):
         for k in [1, 2, 3, 17, 200, 201, 5000, 1_048_577, 1_100_000]:
             # The k-th zero of J_{-s} lies between the k-th zeros of J_{-1} and J_0, and no other zero does.
             bracket = (max((k - 0.8) * mpmath.pi, 0) if k > 1 else mpmath.mpf(1e-6), (k - 0.2) * mpmath.pi)
-            zero = mpmath.findroot(lambda x: mpmath.besselj(-order, x), bracket, solver="bisect", tol=1e-40, verify=False)
+            zero = mpmath.findroot(
+                lambda x: mpmath.besselj(-order, x), bracket, solver="bisect", tol=1e-40, verify=False
+            )
             shift = (zero / height) ** 2
-            weight = 4 * mpmath.sinpi(order) / (mpmath.pi * height**2 * shift**order * mpmath.besselj(1 - order, zero) ** 2)
+            weight = (
+                4 * mpmath.sinpi(order) / (mpmath.pi * height**2 * shift**order * mpmath.besselj(1 - order, zero) ** 2)
+            )
             assert rule.shifts[k - 1] == pytest.approx(float(shift), rel=1e-13, abs=0)
             assert rule.weights[k - 1] == pytest.approx(float(weight), rel=1e-12, abs=0)
 
@@ -35,7 +39,12 @@ def test_the_sum_tends_to_its_closed_form(s):
 
 @pytest.mark.parametrize(
     ("s", "h", "height", "nodes"),
-    [(0.25, 1 / 4, 0.69315, 2), (0.75, 1 / 4, 2.07944, 8), (0.25, 1 / 128, 2.42602, 310), (0.75, 1 / 1024, 10.3972, 10646)],
+    [
+        (0.25, 1 / 4, 0.69315, 2),
+        (0.75, 1 / 4, 2.07944, 8),
+        (0.25, 1 / 128, 2.42602, 310),
+        (0.75, 1 / 1024, 10.3972, 10646),
+    ],
 )
 def test_the_recipe_gives_the_published_parameters(s, h, height, nodes):
     rule = BesselQuadrature.for_mesh_size(s, h)

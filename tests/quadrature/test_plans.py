@@ -9,7 +9,9 @@ from firedrake_fraclap.quadrature.powers import power_rule, resolvent_rule
 
 
 def points(lower, upper):
-    return np.concatenate([[lower, upper], np.exp(np.random.default_rng(0).uniform(np.log(lower), np.log(upper), 4000))])
+    return np.concatenate(
+        [[lower, upper], np.exp(np.random.default_rng(0).uniform(np.log(lower), np.log(upper), 4000))]
+    )
 
 
 @pytest.mark.parametrize("tol", [1e-2, 1e-6, 2e-11])

@@ -151,6 +151,25 @@ def test_iterations_stay_bounded_under_refinement(degree, jump):
     assert per_shift[1] < min(1.5 * per_shift[0], 12)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("degree", "arguments", "solver"),
+    [
+        (1, {}, "geometric"),
+        (2, {"bcs": None}, "geometric"),
+        (1, {"coefficient": [[1, 0], [0, 1e-4]]}, "AMG"),
+        (1, {"solver_parameters": AMG}, "AMG"),
+    ],
+)
+def test_a_mesh_hierarchy_is_used_where_it_is_good(degree, arguments, solver):
+    V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(6 // degree, 6 // degree), 4)[-1], "CG", degree)
+    A, f = FracLap(V, 0.5, groups=1, **arguments), noise(V)
+    factored = FracLap(V, 0.5, tol=1e-9, **{**arguments, "solver_parameters": {"pc_type": "cholesky"}})
+    u, reference = A.resolvent(1.0)(f), factored.resolvent(1.0)(f)
+    assert fd.errornorm(reference, u) <= 1.1e-8 * fd.norm(reference)
+    assert solver in A.stats.solver
+
+
 def test_stats_and_progress(problem, capfd):
     V, f, _ = problem
     A = FracLap(V, 0.5, solver_parameters=AMG, progress=True)
