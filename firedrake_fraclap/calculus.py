@@ -29,7 +29,7 @@ from .solvers.options import Options
 from .solvers.pencil import EPS
 from .solvers.stats import Stats
 
-_EXACT = 1e-15  # the tolerance of solves whose errors a power of L goes on to amplify
+_EXACT = EPS  # the tolerance of solves whose errors a power of L goes on to amplify
 
 
 class Calculus:
@@ -53,7 +53,7 @@ class Calculus:
         self._engine: Engine | None = None
         self._lifting: Lifting | None = None
         self._boundary_values: Array = np.empty(0)
-        self._depth = 0
+        self._depth = self._calls = 0
         self.groups, self._expected_shifts = groups, shifts
         self.stats = self._unreported = Stats()
         with self.call():
@@ -74,7 +74,9 @@ class Calculus:
         if outermost:
             self.stats, self._unreported = replace(self._unreported, solve_time=0.0), Stats()
             start -= self.stats.setup_time
-        self._depth += 1
+        elif boundary_values is None:
+            boundary_values = self._boundary_values
+        self._depth, self._calls = self._depth + 1, self._calls + 1
         try:
             with stop_annotating():
                 self._refresh(boundary_values)
@@ -98,9 +100,13 @@ class Calculus:
 
     def read(self, name: str, source: Any, lifted: bool = False) -> Data:
         """The data of a checked source, less the lifting if ``lifted``."""
-        lifting = self.lifting() if lifted else None
+        lifting, calls = self.lifting() if lifted else None, self._calls
         with collectively(self.members.across):
-            return read(name, source, self.system, lifting)
+            data = read(name, source, self.system, lifting)
+        if self._calls != calls:
+            # A(u) in the source has called this operator, perhaps with other coefficients put in.
+            self._refresh(self._boundary_values)
+        return data
 
     def evaluate(self, function: SpectralFunction, data: Data, tol: float) -> Result:
         """``function(L)`` of the data."""
@@ -133,9 +139,14 @@ class Calculus:
         result = self.evaluate(InversePower(whole - s), Data(pencil.K(vectors[-1])), tol)
         if self.engine.trivial:
             return replace(result, dropped=0.0)
-        # Rounding in the first product is noise of about this size, and the remaining power amplifies it.
-        noise = EPS / 2 * pencil.norm(pencil.K.diagonal / pencil.M.diagonal * vectors[0])
-        return replace(result, errors=result.errors + noise * (2 * pencil.stiffest) ** (s - 1), dropped=0.0)
+        # The remaining power amplifies the rounding in the first product, and in each vector that came from a solve.
+        noises = [
+            (1, pencil.K.diagonal / pencil.M.diagonal * vectors[0] / 2),
+            *list(enumerate(vectors))[int(data.exact) :],
+        ]
+        noises += [] if self._lifting is None else [(0, self._lifting.vector)]
+        noise = 2 * EPS * sum(pencil.norm(vector) * (3 * pencil.stiffest) ** (s - done) for done, vector in noises)
+        return replace(result, errors=result.errors + noise, dropped=0.0)
 
     @property
     def boundary_values(self) -> Array:
@@ -146,19 +157,15 @@ class Calculus:
         """The solution of ``L w = 0`` under the Dirichlet data, or ``None`` if that data is zero."""
         if self._lifting is None and self._inhomogeneous:
             couplings, values = self.system.couplings, self._boundary_values
-            vector = self.evaluate(InversePower(1.0), Data(-couplings["stiffness"](values)), _EXACT).vectors[0]
-            self._lifting = Lifting(vector, values, self.system.pencil.M(vector) + couplings["mass"](values))
+            result = self.evaluate(InversePower(1.0), Data(-couplings["stiffness"](values)), _EXACT)
+            load = self.system.pencil.M(result.vectors[0]) + couplings["mass"](values)
+            self._lifting = Lifting(result.vectors[0], values, load, float(result.errors[0]))
         return self._lifting
 
     def lift(self, free: Array) -> Array:
         """All degrees of freedom of a result, with the lifting added."""
         lifting = self.lifting()
         return self.system.boundary.join(free if lifting is None else free + lifting.vector, self._boundary_values)
-
-    def lifted_norm(self, free: Array) -> float:
-        """The norm of ``lift(free)``, without its values on the boundary."""
-        lifting = self.lifting()
-        return self.system.pencil.norm(free if lifting is None else free + lifting.vector)
 
     def release(self) -> None:
         """Free the solvers and matrices. The next call builds them again."""

@@ -14,7 +14,15 @@ from pyadjoint import AdjFloat
 from .calculus import Calculus
 from .derivatives import parameter_derivative, stiffness_gradient
 from .discretisation.loads import Data, load_form
-from .discretisation.terminals import Terminal, is_real_function, scalar, substituted, terminals, unique
+from .discretisation.terminals import (
+    Terminal,
+    is_real_function,
+    scalar,
+    scalar_derivative,
+    substituted,
+    terminals,
+    unique,
+)
 from .maps import Map
 from .quadrature.rule import Array
 
@@ -37,16 +45,20 @@ class Evaluation:
         self, calculus: Calculus, make_map: Callable[..., Map], parameters: dict[str, Any], source: Any
     ) -> None:
         self.calculus, self._make_map, self._parameters, self._source = calculus, make_map, parameters, source
-        system = calculus.system
+        system, mesh = calculus.system, calculus.system.V.mesh()
         self._in_stiffness = terminals(system.forms.stiffness)
         self.in_boundary = system.boundary.terminals()
         self._rigid = {
             "`mass`": terminals(system.forms.mass),
             "the data of `bcs`": self.in_boundary,
             "the weight of a Cofunction": terminals(*source.weights()) if isinstance(source, ufl.FormSum) else [],
-            "the mesh": [system.V.mesh().coordinates],
+            # The tape links a mesh to its coordinates, and then keeps one copy of them, unless the mesh is extruded.
+            "the mesh": [mesh.coordinates if mesh.extruded else mesh],
         }
-        followed = [value for value in parameters.values() if isinstance(value, (Terminal, AdjFloat))]
+        followed = [
+            *terminals(*parameters.values()),
+            *(each for each in parameters.values() if isinstance(each, AdjFloat)),
+        ]
         self.settings = unique(
             [*followed, *self._in_stiffness, *(each for group in self._rigid.values() for each in group)]
         )
@@ -150,13 +162,14 @@ class Evaluation:
 
     def _parameter_derivatives(self, operation: Map, dependency: Any) -> Iterator[Array]:
         for name, value in self._parameters.items():
-            if value is dependency:
-                yield parameter_derivative(self.calculus, operation, name, self._data(operation))
+            if factor := scalar_derivative(value, dependency):
+                yield factor * parameter_derivative(self.calculus, operation, name, self._data(operation))
 
     def _require_differentiable(self, dependency: Any) -> None:
         if isinstance(dependency, fd.Constant):
             raise NotImplementedError('a Constant cannot be a control of FracLap; use a Function on the "R" space')
-        for name, group in self._rigid.items():
+        mesh = self.calculus.system.V.mesh()
+        for name, group in [*self._rigid.items(), ("the mesh", [mesh.coordinates])]:
             if _among(dependency, group):
                 raise NotImplementedError(f"FracLap cannot be differentiated with respect to {name}")
 

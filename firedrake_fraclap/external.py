@@ -14,7 +14,7 @@ from ufl.algorithms import extract_arguments
 from .calculus import Calculus
 from .discretisation.loads import check_source
 from .discretisation.matrices import full_matrix
-from .discretisation.terminals import is_real_function
+from .discretisation.terminals import is_real_function, unique
 from .evaluation import Evaluation
 from .maps import Map
 from .solvers.collective import collectively
@@ -26,7 +26,9 @@ class Binding:
     def __init__(self, calculus: Calculus, make_map: Callable[..., Map], s: Any) -> None:
         self.calculus, self._make_map, self._s = calculus, make_map, s
         settings = Evaluation(calculus, make_map, {"s": s}, None).settings
-        self.functions = [each for each in settings if isinstance(each, fd.Function)]
+        self.functions = unique(
+            [*(each for each in settings if isinstance(each, fd.Function)), calculus.system.V.mesh().coordinates]
+        )
 
     def __repr__(self) -> str:
         return "FracLap"  # a form's text must be the same on all ranks

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from . import arguments
+from .accuracy import lifted, report
 from .calculus import Calculus
-from .checks import warn
 from .discretisation.loads import Data
 from .members import Members
 from .quadrature.functions import InversePower, Propagator, Resolvent, RuleSum, SpectralFunction
 from .quadrature.rule import Array, Rule
 from .solvers.collective import collectively, require_same
 from .solvers.engine import Result
-
-_SIGNIFICANT = 1e-6  # a smaller share of f in the null space is put down to quadrature
 
 
 @dataclass(frozen=True)
@@ -64,21 +61,12 @@ class Map:
     def __call__(self, calculus: Calculus, source: Any) -> Array:
         """All degrees of freedom of the result for a checked source, with a warning if it may miss ``tol``."""
         data = calculus.read(self.argument, source, lifted=self.subtracts_lifting)
+        if self.adds_lifting:
+            compute = partial(self.linear, calculus, data)
+            return lifted(calculus, compute, relative=self.function.relative)[0]
         result = self.linear(calculus, data)
-        if not self.adds_lifting:
-            report(calculus, result)
-            return calculus.system.boundary.join(result.vectors[0])
-        lifting = calculus.lifting()
-        if lifting is not None:
-            whole = calculus.lifted_norm(result.vectors[0])
-            if self.kind == "propagator":
-                whole = max(whole, calculus.lifted_norm(np.zeros_like(data.load)))
-            if result.errors[0] > calculus.tol * whole and whole < result.norms[0]:
-                # The result is a small difference of the lifting and what was computed.
-                result = self.linear(calculus, data, max(calculus.tol * whole / result.norms[0] / 2, 1e-13))
-            result = replace(result, norms=np.array([whole]))
         report(calculus, result)
-        return calculus.lift(result.vectors[0])
+        return calculus.system.boundary.join(result.vectors[0])
 
 
 class MapMaker:
@@ -96,23 +84,3 @@ class MapMaker:
         require_same(self._world, values)
         override = (self._given or InversePower(values["s"], self._compress)) if kind == "solve" else None
         return Map(kind, values["s"], values[name], override)
-
-
-def report(calculus: Calculus, result: Result) -> None:
-    """Record the error bound, and warn of a result that is not what was asked for."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        bound = float(np.where(result.norms > 0, result.errors / result.norms, 0.0).max(initial=0.0))
-    calculus.stats.error_bound = bound
-    if result.dropped > _SIGNIFICANT:
-        warn(
-            f"the operator is singular, and {result.dropped:.1e} of the norm of f lies in its null space; that part "
-            "was dropped. Subtract the mean of f, or add boundary conditions or a reaction",
-            UserWarning,
-        )
-    if bound > calculus.tol:
-        cause = "ksp_rtol or ksp_atol in `solver_parameters`, or rounding," if calculus.own_stopping else "rounding"
-        warn(
-            f"tol = {calculus.tol:g} may not be met: {cause} limits the accuracy to about {bound:.0e} for this data "
-            f"and a spectrum of [{calculus.stats.lambda_min:.1e}, {calculus.stats.lambda_max:.1e}]; "
-            "pass a larger tol to accept that"
-        )

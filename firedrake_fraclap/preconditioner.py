@@ -47,7 +47,7 @@ class FractionalPC(fd.PCBase):
         space, V = context.a.arguments()[0].function_space(), self._binding.calculus.system.V
         if any(part.mesh() is not V.mesh() or part.ufl_element() != V.ufl_element() for part in space):
             raise ValueError(
-                "FractionalPC needs every unknown to be on the operator's space; split the others off by fieldsplit"
+                "FractionalPC needs every unknown to be on the operator's space, but another space is among them"
             )
         marker = fd.Function(space)
         for bc in context.row_bcs:

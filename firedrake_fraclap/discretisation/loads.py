@@ -33,11 +33,12 @@ class Data:
 
 @dataclass(frozen=True)
 class Lifting:
-    """A function with nonzero Dirichlet data: its values on the free and the fixed degrees of freedom, and its load."""
+    """A function with nonzero Dirichlet data: its free and fixed values, its load, and a bound on its error."""
 
     vector: Array
     boundary_values: Array
     load: Array
+    error: float
 
 
 def check_source(name: str, f: Any, forms: Forms) -> Any:

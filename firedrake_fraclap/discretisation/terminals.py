@@ -10,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
+from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
@@ -92,16 +93,29 @@ def is_real_function(value: object) -> bool:
 
 
 def scalar(name: str, value: Any) -> float:
-    """The present value of a number, a scalar Constant, or a Function on ``"R"``."""
+    """The present value of a number, a scalar Constant, a Function on ``"R"``, or an expression in those."""
+    if not isinstance(value, ufl.core.expr.Expr):
+        return real_number(name, value)
+    if value.ufl_shape != ():
+        raise ValueError(f"{name} must be a scalar, not of shape {value.ufl_shape}")
     if isinstance(value, fd.Constant) or is_real_function(value):
-        if value.ufl_shape != ():
-            raise ValueError(f"{name} must be a scalar, not of shape {value.ufl_shape}")
-        value = arrays(value)[0].item()
-    elif isinstance(value, ufl.core.expr.Expr):
-        raise TypeError(
-            f'{name} must be one number: a float, a Constant or a Function on "R", not an expression or a field'
-        )
-    return real_number(name, value)
+        return real_number(name, arrays(value)[0].item())
+    functions = [each for each in terminals(value) if not isinstance(each, fd.Constant)]
+    if extract_type(value, (ufl.classes.GeometricQuantity, ufl.Argument)) or not all(map(is_real_function, functions)):
+        raise TypeError(f'{name} must be one number, such as a float, a Constant or a Function on "R", not a field')
+    values = {each: ufl.as_ufl(scalar(name, each)) for each in functions}
+    try:
+        return real_number(name, ufl.replace(value, values)(()))
+    except ZeroDivisionError as error:
+        raise ValueError(f"{name} must be finite, but divides by zero") from error
+
+
+def scalar_derivative(value: Any, dependency: Any) -> float:
+    """The derivative of what :func:`scalar` accepts with respect to one of the things that it is made of."""
+    if value is dependency or not any(each is dependency for each in terminals(value)):
+        return float(value is dependency)
+    variable = ufl.variable(dependency)
+    return scalar("a derivative", expand_derivatives(ufl.diff(ufl.replace(value, {dependency: variable}), variable)))
 
 
 class Watch:

@@ -20,7 +20,7 @@ from .groups import Layout, rank_memory
 from .hierarchy import Geometry
 from .kernel import Family, Kernel
 from .options import Options
-from .pencil import Pencil
+from .pencil import EPS, Pencil
 from .progress import progress_bar
 from .schedule import Schedule
 from .selection import Solvers
@@ -161,7 +161,11 @@ class Engine:
             norms = np.hypot(own if function.relative else problem.norm, problem.kept_norm / sizes)
             rounding = np.sqrt(account.rounding)
             met = (account.spent <= np.maximum(budget.tol * norms, rounding)).all()
-            if met or self._options.own_stopping or (known is not None and (known <= norms).all()):
+            if (
+                met
+                or (self._options.own_stopping and not budget.insist)
+                or (known is not None and (known <= norms).all())
+            ):
                 errors = plan.relative * own + plan.absolute * problem.norm / sizes + account.spent + rounding
                 vectors *= sizes[:, None]
                 return Result(vectors, errors * sizes, norms * sizes)
@@ -221,10 +225,11 @@ def _budget(problem: _Problem, schedule: Schedule, known: Array | None) -> Budge
     function, plan, kept = problem.function, schedule.plan, problem.kept_norm / schedule.sizes
     planned = plan.relative if function.relative else float(np.max(plan.absolute))
     tol = max(problem.tol - planned, problem.tol / 4) * 0.95
+    insist = problem.tol <= EPS  # nobody accounts for the error of a solve that is meant to be exact
     if known is not None or not function.relative:
-        return Budget(tol, np.hypot(problem.norm, kept) if known is None else known)
+        return Budget(tol, np.hypot(problem.norm, kept) if known is None else known, insist)
 
     def estimate(values: Array, shares: Array) -> Array:
         return np.hypot(0.9 * np.linalg.norm(function(values) / schedule.sizes[:, None] * shares, axis=1), kept)
 
-    return Budget(tol, np.hypot(problem.norm / 100, kept), estimate)
+    return Budget(tol, np.hypot(problem.norm / 100, kept), insist, estimate)

@@ -37,7 +37,7 @@ class KrylovSolver:
         self._natural = (
             hierarchy is not None
             and options.given.get("ksp_type", "cg") == "cg"
-            and not options.mentions("ksp_norm_type", "ksp_pc_side")
+            and not (options.own_stopping or options.mentions("ksp_norm_type", "ksp_pc_side"))
         )
         self.quality = 1.0
         self.setups = 0
@@ -79,11 +79,14 @@ class KrylovSolver:
         return result
 
     def solve(
-        self, shift: float, load: Array, guess: Array, target: float, spectrum: Spectrum
+        self, shift: float, load: Array, guess: Array, target: float, spectrum: Spectrum, insist: bool
     ) -> tuple[Array, float, int]:
-        """The correction that brings ``guess`` within ``target`` of the solution, its error, and the iterations."""
+        """The correction that brings ``guess`` within ``target`` of the solution, its error, and the iterations.
+
+        A stopping rule of the user's replaces ``target``, unless we ``insist``: then that solve is repeated.
+        """
         ksp = self._select(shift)
-        if self._options.own_stopping:
+        if self._options.own_stopping and not insist:
             solution, iterations = self._run(ksp, load)
             return solution - guess, self._bound(ksp, load - self._product(solution), spectrum), iterations
         residual = load - self._product(guess)
@@ -106,7 +109,7 @@ class KrylovSolver:
         error = ksp.getResidualNorm() / math.sqrt(min(quality, seen) * gap)
         if seen < quality and error > target:
             # The preconditioner is worse than it was thought to be.
-            self.quality *= 0.8 * seen / quality
+            self.quality = 0.8 * seen
             more, error, extra = self._solve_natural(ksp, residual - self._product(correction), target, spectrum)
             return correction + more, error, iterations + extra
         return correction, error, iterations
@@ -115,11 +118,13 @@ class KrylovSolver:
         self, ksp: PETSc.KSP, load: Array, guess: Array, residual: Array, target: float, spectrum: Spectrum
     ) -> tuple[Array, float, int]:
         correction, iterations = np.zeros_like(guess), 0
-        error = self._residual_bound(residual, spectrum)
+        error, whole = self._residual_bound(residual, spectrum), self._residual_bound(load, spectrum) or 1.0
         for _ in range(_ROUNDS):
-            ksp.setTolerances(rtol=min(0.1, max(1e-10, 0.2 * target / max(error, target))), atol=0.0)
-            step, count = self._run(ksp, residual)
-            correction, iterations = correction + step, iterations + count
+            if not self._options.own_stopping:
+                ksp.setTolerances(rtol=min(0.1, max(1e-10, 0.2 * target / max(error, target))), atol=0.0)
+            scale = error / whole or 1.0  # so that a ksp_atol means for a residual what it does for the load
+            step, count = self._run(ksp, residual / scale)
+            correction, iterations = correction + scale * step, iterations + count
             residual = load - self._product(guess + correction)
             before, error = error, self._residual_bound(residual, spectrum)
             if error <= target:
@@ -172,7 +177,7 @@ class KrylovSolver:
         ksp = PETSc.KSP().create(self._product.mat.comm)
         ksp.setOperators(self._product.mat)
         defaults = {"ksp_type": "cg"}
-        if self._natural and not self._options.own_stopping:
+        if self._natural:
             defaults["ksp_norm_type"] = "natural"
         with self._options.completed(defaults, **({"pc_type": "none"} if pc else {})):
             self._options.configure(ksp)

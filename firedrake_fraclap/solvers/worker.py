@@ -26,10 +26,12 @@ class Budget:
     """The solves of all groups together may put an error of ``tol * norms`` into the results.
 
     While ``estimate`` is given, it updates ``norms`` from Ritz values and the data's share in each Ritz vector.
+    ``insist`` holds the solves to this even under a stopping rule of the user's.
     """
 
     tol: float
     norms: Array
+    insist: bool
     estimate: Callable[[Array, Array], Array] | None = None
 
 
@@ -151,7 +153,9 @@ class Worker:
         target = max((room[limiting] / gains[limiting]).min(initial=10 * size), EPS / 100 * size)
         if not warm:
             out[:] = self._subspace.guess(shift)
-        correction, error, iterations = self._solvers.krylov.solve(shift, load, out, target, self._spectrum)
+        correction, error, iterations = self._solvers.krylov.solve(
+            shift, load, out, target, self._spectrum, budget.insist
+        )
         account.iterations += iterations
         out += correction
         if iterations and not warm:

@@ -107,6 +107,12 @@ def test_a_control_in_several_places_and_kinds_of_source():
     assert np.array_equal(gather(m), before)
 
 
+def test_a_control_inside_the_power_and_the_step_size():
+    V = square(6)
+    nu = real(V, 0.4)
+    check(FracLap(V, (nu + 1) / 2, tol=1e-10).propagator(fd.Constant(0.1) * fd.sin(nu))(field(V, 0)), nu, real(V, 0.5))
+
+
 def test_a_taped_float_as_the_power():
     V, s = square(6), AdjFloat(0.6)
     check(FracLap(V, s, tol=1e-10).solve(field(V, 0)), s, AdjFloat(0.5))
@@ -163,8 +169,9 @@ def test_what_has_no_gradient_raises():
             reduced(result, control).derivative()
 
 
-def test_a_moving_mesh_has_no_gradient():
-    V = square(5)
+@pytest.mark.parametrize("extruded", [False, True])
+def test_a_moving_mesh_has_no_gradient(extruded):
+    V = fd.FunctionSpace(fd.ExtrudedMesh(fd.UnitIntervalMesh(4), 4), "CG", 1) if extruded else square(5)
     shift = fd.Function(V.mesh().coordinates.function_space())
     V.mesh().coordinates.assign(V.mesh().coordinates + shift)
     with pytest.raises(NotImplementedError, match="mesh"):
@@ -178,4 +185,4 @@ def test_a_call_is_one_block_and_a_failed_call_none(tape):
         A.solve(fd.sqrt(f))
     assert tape.get_blocks() == []
     A.solve(f**2)
-    assert [str(block) for block in tape.get_blocks() if "Mesh" not in type(block).__name__] == ["FracLap.solve"]
+    assert [str(block) for block in tape.get_blocks()] == ["FracLap.solve"]

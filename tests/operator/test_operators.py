@@ -4,7 +4,7 @@ import cases
 import firedrake as fd
 import numpy as np
 import pytest
-from oracle import AMG, Dense, gather, noise, square
+from oracle import AMG, Dense, gather, noise, scatter, square
 
 from firedrake_fraclap import FracLap
 
@@ -32,6 +32,19 @@ def test_apply_inverts_solve_under_nonzero_data(solver):
     assert oracle.error(A.apply(A.solve(f)), gather(f)) <= 1e-9
 
 
+def test_a_whole_power_of_a_local_mode(solver):
+    """The eigendecomposition is not accurate enough here, so the oracle is the product itself in long doubles."""
+    V, arguments, oracle = cases.build("soft_pocket")
+    u, free = oracle.samples()[0], oracle.free
+    K, M = (matrix[np.ix_(free, free)] for matrix in (oracle.K, oracle.M))
+    exact = gather(u).astype(np.longdouble)
+    for _ in range(2):
+        load, exact[free] = K @ exact[free], 0
+        for _ in range(3):
+            exact[free] += np.linalg.solve(M, (load - M @ exact[free]).astype(float))
+    assert oracle.error(FracLap(V, 2, solver_parameters=solver, **arguments).apply(u), exact.astype(float)) <= 1e-8
+
+
 def test_a_short_step_from_zero_into_boundary_data(solver):
     """The result is a thin layer, far smaller than the lifting that it is computed from."""
     V = fd.FunctionSpace(fd.UnitIntervalMesh(500), "CG", 1)
@@ -39,6 +52,15 @@ def test_a_short_step_from_zero_into_boundary_data(solver):
     oracle, zero = Dense(V, bcs=bcs), fd.Function(V)
     step = FracLap(V, 0.5, bcs=bcs, tol=1e-6, solver_parameters=solver).resolvent(1e-3)
     assert oracle.error(step(zero), oracle.resolvent(0.5, 1e-3, zero)) <= 1e-6
+
+
+def test_a_source_that_nearly_cancels_the_lifting(solver):
+    V = square(12)
+    bcs = [fd.DirichletBC(V, 1.0, "on_boundary")]
+    oracle, A = Dense(V, bcs=bcs), FracLap(V, 0.5, bcs=bcs, tol=1e-5, solver_parameters=solver)
+    f = scatter(V, -0.999 * oracle.function(np.sqrt, scatter(V, oracle.lifting * oracle.free)))
+    for u in A.solve(f), A.solve_many(f, [0.2, 0.5])[1], A.extension(f, [0.1, 0])[1]:
+        assert oracle.norm(gather(u) - oracle.solve(0.5, f)) <= 1e-5 * 1e-3
 
 
 def test_the_null_part_of_f_is_dropped_with_a_warning(solver):

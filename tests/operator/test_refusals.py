@@ -33,6 +33,7 @@ ARGUMENTS = [
     *((lambda t, s=s: {"s": s}, TypeError, "^s ") for s in ("0.5", None, 0.5j, True, [0.5])),
     (lambda t: {"s": Constant([0.5, 0.5])}, ValueError, "scalar"),
     (lambda t: {"s": t.holding(1)}, TypeError, '"R"'),
+    (lambda t: {"s": 0.5 + t.x[0] / 4}, TypeError, "not a field"),
     *((lambda t, tol=tol: {"tol": tol}, ValueError, "^tol ") for tol in (0, 0.1, 1e-11, math.nan)),
     (lambda t: {"V": t.mesh}, TypeError, "function space"),
     (lambda t: {"V": t.V.dual()}, TypeError, "function space"),

@@ -31,6 +31,13 @@ def test_steps_of_any_size_on_one_hierarchy(s, tol, solver):
             assert A.stats.coarsenings == 0
 
 
+def test_a_step_size_may_be_an_expression_in_constants():
+    V, dt = square(), fd.Constant(1.0)
+    oracle, f, step = Dense(V), noise(V), FracLap(V, 0.5).resolvent(dt / 2)
+    dt.assign(0.2)
+    assert oracle.error(step(f), oracle.resolvent(0.5, 0.1, f)) <= 1e-8
+
+
 def test_a_resolvent_takes_as_many_solves_as_a_solve():
     A = FracLap(square(), 0.6)
     A.resolvent(0.01)(1.0)

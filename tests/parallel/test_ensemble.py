@@ -60,7 +60,7 @@ def test_members_with_different_problems_are_refused():
             FracLap(**{"V": V, "s": 0.5, **arguments}, ensemble=ensemble)
     oracle, A = Dense(V), FracLap(V, 0.5, ensemble=ensemble)
     for call in A.solve, A.apply:
-        for f in noise(V, member), oracle.samples(member)[1], fd.Constant([1, np.nan][member]), float(member):
+        for f in noise(V, member), oracle.samples(member)[1], fd.Constant([1, np.nan][member]), [noise(V), 1.0][member]:
             with pytest.raises(ValueError):
                 call(f)
     assert oracle.error(A.solve(noise(V)), oracle.solve(0.5, noise(V))) <= 1e-8

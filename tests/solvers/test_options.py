@@ -68,6 +68,13 @@ def test_a_loose_stopping_rule_is_obeyed_with_a_warning(problem):
         assert 1e-8 < error(A.solve(f)) < A.stats.error_bound
 
 
+@pytest.mark.parametrize("rule", [{"ksp_rtol": 1e-3}, {"ksp_atol": 1e-8, "ksp_rtol": 0}])
+def test_a_loose_stopping_rule_does_not_spoil_the_lifting_unnoticed(problem, rule):
+    V = problem[0]
+    x = fd.SpatialCoordinate(V.mesh())[0]
+    assert fd.errornorm(x, FracLap(V, 0.5, bcs=fd.DirichletBC(V, x, (1, 2)), solver_parameters=rule).solve(0)) < 1e-12
+
+
 @pytest.mark.parametrize(
     ("parameters", "reason"),
     [
