@@ -1,0 +1,128 @@
+"""Every demo runs small, on one rank and on two, and gives a number that is known."""
+
+import importlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import GMSH_FILE
+from mpi4py import MPI
+
+DEMOS = Path(__file__).parents[2] / "demos"
+
+
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    """Runs a demo in an empty folder, and checks that it writes a picture and a ParaView file, and nothing else."""
+    folder = MPI.COMM_WORLD.bcast(tmp_path)
+    monkeypatch.syspath_prepend(DEMOS)
+    monkeypatch.chdir(folder)
+
+    def run(name, *words):
+        result = importlib.import_module(name).main([*words, "--output", "results", "--paraview"])
+        MPI.COMM_WORLD.barrier()
+        assert [path.name for path in folder.iterdir()] == ["results"]
+        assert (folder / "results" / f"{name}.png").stat().st_size > 5000 and any(folder.glob("results/*.pvd"))
+        return result
+
+    return run
+
+
+@pytest.mark.parallel([1, 2])
+def test_lshape(demo):
+    assert demo("lshape")["error"] == pytest.approx(6.6e-4, abs=5e-6)
+
+
+def test_lshape_on_a_gmsh_file(demo):
+    import firedrake as fd
+    from oracle import Dense
+
+    V = fd.FunctionSpace(fd.Mesh(str(GMSH_FILE)), "CG", 1)
+    oracle = Dense(V)
+    expected = oracle.norm(oracle.solve(0.6, fd.TestFunction(V) * fd.dx))
+    assert demo("lshape", str(GMSH_FILE), "--s", "0.6")["norm"] == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("words", [[], ["--no-compress"]])
+def test_the_papers_tables(demo, words):
+    errors = demo("paper_tables", "--depth", "4", *words)
+    assert [f"{each:.6g}" for each in errors["L-shape", 0.25]] == ["1.18473", "0.922409", "0.659965", "0.468283"]
+    assert [f"{each:.6g}" for each in errors["L-shape", 0.75]] == ["0.862909", "0.354492", "0.115435", "0.0369013"]
+    assert -np.diff(np.log2(errors["disc", 0.25])) == pytest.approx([0.66, 0.52, 0.50], abs=0.006)
+    assert -np.diff(np.log2(errors["disc", 0.75])) == pytest.approx([1.69, 1.71, 1.65], abs=0.006)
+
+
+@pytest.mark.parallel(2)
+def test_the_papers_tables_in_parallel(demo):
+    assert f"{demo('paper_tables', '--depth', '2', '--domain', 'L-shape')['L-shape', 0.25][1]:.6g}" == "0.922409"
+
+
+@pytest.mark.parallel([1, 2])
+def test_scaling(demo):
+    results = demo("scaling", "--nodes", "300", "--cells", "32")
+    # The cut after 300 nodes takes sin(πs)/(πs) (Y/πK)^2s off λ⁻ˢ, and the exact solution has norm 1/2.
+    lost = np.sin(np.pi / 4) / (np.pi / 4) * (10 / (300 * np.pi)) ** 0.5 * (2 * np.pi**2) ** 0.25
+    assert results["norm"] == pytest.approx((1 - lost) / 2, rel=2e-3)
+    assert results["difference"] < 2e-8
+
+
+@pytest.mark.parallel([1, 2])
+def test_heat(demo):
+    errors = demo("heat", "--cells", "12")
+    for name, order in ("backward Euler", 1), ("Crank-Nicolson", 2):
+        assert np.log2(errors[name][-2] / errors[name][-1]) == pytest.approx(order, abs=0.05)
+    assert max(errors["propagator"]) < 32 * 1e-8
+
+
+@pytest.mark.parallel([1, 2])
+def test_allen_cahn(demo):
+    energies = demo("allen_cahn", "--cells", "24", "--steps", "40")
+    assert (np.diff(energies) < 0).all()
+    assert energies[0] == pytest.approx(0.25, abs=0.01) and energies[-1] < 0.15
+
+
+@pytest.mark.parallel([1, 2])
+def test_fitzhugh_nagumo(demo):
+    results = demo("fitzhugh_nagumo", "--cells", "72", "--steps", "80")
+    assert results["ratio"] == pytest.approx(2, abs=0.15) and results["angle"] == pytest.approx(30, abs=1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_matern(demo):
+    ratios = demo("matern", "--cells", "48", "--kappa", "15", "--samples", "50", "--nu", "1.3", "2.4")
+    assert list(ratios.values()) == pytest.approx([1, 1], abs=0.1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_recover_s(demo):
+    assert demo("recover_s", "--cells", "16", "--noise", "0")[-1] == pytest.approx(0.63, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in sorted(DEMOS.glob("*.py")) if "def main" in path.read_text()], ids=lambda path: path.stem
+)
+def test_help(path, demo, capsys):
+    with pytest.raises(SystemExit) as stop:
+        demo(path.stem, "--help")
+    assert stop.value.code == 0 and "--output" in capsys.readouterr().out
+
+
+def test_petsc_options_on_a_real_command_line(tmp_path):
+    command = [
+        sys.executable,
+        DEMOS / "lshape.py",
+        "--level",
+        "4",
+        "-fraclap_ksp_type",
+        "fgmres",
+        "-fraclap_ksp_view",
+        "-log_view",
+    ]
+    environment = {**os.environ, "PYTHONPATH": str(DEMOS.parent)}
+    printed = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stdout
+    for words in "KSP Object: (fraclap_)", "fgmres + shared AMG", "FracLapSolve", "FracLapSetUp":
+        assert words in printed
+    assert "Option left" not in printed

@@ -1,0 +1,121 @@
+"""The package as a stranger gets it."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import firedrake_fraclap
+
+ROOT = Path(__file__).parents[2]
+PACKAGE = ROOT / "firedrake_fraclap"
+MAIN_JOB = """
+from firedrake import *
+import firedrake_fraclap
+V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 2)
+x, y = SpatialCoordinate(V.mesh())
+f = sin(pi * x) * sin(pi * y)
+print(firedrake_fraclap.__file__, round(norm(firedrake_fraclap.FracLap(V, 0.5).solve(f)) * 2**1.5 * pi, 3))
+"""
+
+
+def run(*command, cwd, **environment):
+    done = subprocess.run(command, cwd=cwd, env={**os.environ, **environment}, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    """A copy of the sources, as a git repository, in which a wheel and an sdist have been built."""
+    folder = tmp_path_factory.mktemp("source")
+    for name in "firedrake_fraclap", "demos":
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in "setup.cfg", "pyproject.toml", "MANIFEST.in", "README.md":
+        shutil.copy(ROOT / name, folder)
+    for words in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=test", "-c", "user.email=test@example.org", "commit", "-m", "."],
+    ):
+        run("git", *words, cwd=folder)
+    run(sys.executable, "-m", "build", "--no-isolation", cwd=folder)
+    return folder
+
+
+def test_the_tests_import_this_clone():
+    assert Path(firedrake_fraclap.__file__).parent == PACKAGE
+
+
+def test_what_the_wheel_and_the_sdist_hold(source):
+    stem = f"firedrake_fraclap-{firedrake_fraclap.__version__}"
+    with zipfile.ZipFile(source / "dist" / f"{stem}-py3-none-any.whl") as wheel:
+        assert {str(path.relative_to(ROOT)) for path in [*PACKAGE.rglob("*.py"), PACKAGE / "py.typed"]} <= set(
+            wheel.namelist()
+        )
+        metadata = wheel.read(f"{stem}.dist-info/METADATA").decode().splitlines()
+    required = [line.split()[1][:5] for line in metadata if line.startswith("Requires-Dist") and "extra" not in line]
+    assert required == ["numpy", "scipy"]  # nothing that could make pip replace Firedrake or PETSc
+    with tarfile.open(source / "dist" / f"{stem}.tar.gz") as sdist:
+        assert f"{stem}/demos/meshes/plate.msh" in sdist.getnames()
+
+
+@pytest.mark.parametrize("origin", ["wheel", "git"])
+def test_an_installed_copy_runs_the_main_job(source, origin, tmp_path):
+    what = next(source.glob("dist/*.whl")) if origin == "wheel" else f"git+file://{source}"
+    run(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-index",
+        "--no-deps",
+        "--no-build-isolation",
+        "--target",
+        "site",
+        what,
+        cwd=tmp_path,
+    )
+    printed = run(sys.executable, "-c", MAIN_JOB, "-citations", cwd=tmp_path, PYTHONPATH=str(tmp_path / "site"))
+    assert f"{tmp_path}/site/firedrake_fraclap/__init__.py 1.0\n" in printed
+    assert "Salgado and Shane E. Sawyer" in printed
+
+
+def test_without_firedrake(tmp_path):
+    program = """
+import sys
+sys.modules.update(dict.fromkeys(["firedrake", "petsc4py", "mpi4py", "ufl", "pyadjoint"]))
+from firedrake_fraclap import BesselQuadrature
+print(len(BesselQuadrature(0.5, 1.0, 7)))
+try:
+    from firedrake_fraclap import FracLap
+except ImportError as error:
+    print(error)
+"""
+    count, message = run(sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=str(ROOT)).splitlines()
+    assert count == "7" and "FracLap needs Firedrake" in message and "install" in message
+
+
+@pytest.mark.parametrize(
+    ("layer", "allowed"),
+    [
+        ("quadrature", {"numpy", "scipy"}),
+        ("solvers", {"numpy", "scipy", "mpi4py", "petsc4py", "petsctools", "quadrature"}),
+        ("discretisation", {"numpy", "scipy", "mpi4py", "petsc4py", "firedrake", "ufl", "quadrature", "solvers"}),
+    ],
+)
+def test_imports_run_one_way(layer, allowed):
+    imported = set()
+    for path in (PACKAGE / layer).glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.split(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and node.level != 1:
+                imported.add((node.module or "the top layer").split(".")[0])
+    assert imported - sys.stdlib_module_names - {"checks"} == allowed
