@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 from .accuracy import lifted
 from .calculus import Calculus
-from .quadrature.functions import ExtensionProfile, InversePower, InversePowers
+from .quadrature.functions import ExtensionProfile, InversePower, InversePowers, SpectralFunction
 from .quadrature.rule import Array
+from .solvers.collective import total
 from .solvers.engine import Result
 
 
@@ -18,7 +22,14 @@ def inverse_powers(calculus: Calculus, source: Any, powers: list[float]) -> list
     data, distinct = calculus.read("f", source), sorted(set(powers))
     if not distinct:
         return []
-    function = InversePowers(tuple(distinct)) if len(distinct) > 1 else InversePower(distinct[0])
+    function: SpectralFunction = InversePower(distinct[-1])
+    if len(distinct) > 1:
+        # A rough solve shows how small the results are, and so how much of the spectrum needs relative accuracy.
+        rough = calculus.evaluate(function, data, 0.3)
+        largest = rough.data_norm * calculus.stats.lambda_min ** -distinct[-1]
+        share = (rough.norms[0] - rough.errors[0]) / (1.3 * largest) if largest > 0 else 0.0
+        share = float(total(calculus.members.world, share, MPI.MIN))
+        function = InversePowers(tuple(distinct), 4.0 ** math.floor(math.log(share, 4)) if share > 0 else 0.0)
     results = lifted(calculus, partial(calculus.evaluate, function, data))
     return [results[distinct.index(power)] for power in powers]
 

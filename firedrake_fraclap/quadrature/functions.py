@@ -45,6 +45,10 @@ class SpectralFunction(ABC):
     positive: ClassVar[bool] = True
     """Whether a value of zero can only come from underflow."""
 
+    floor: float = 0.0
+    """A promise that each result is at least this share of the data's norm times the function's largest value.
+    Smaller values then need no relative accuracy."""
+
     @abstractmethod
     def __call__(self, lam: Array) -> Array:
         """The values at positive ``lam``, a row for each function."""
@@ -53,7 +57,8 @@ class SpectralFunction(ABC):
         """A plan that aims at an error of ``tol`` on the spectrum ``[lower, upper]``."""
         size = np.abs(self(log_grid(lower, upper, 50))).max(axis=1, keepdims=True) if self.relative else np.ones((1, 1))
         size[size == 0] = 1.0
-        relative, absolute = (tol, self._floor(lower, size, tol)) if self.relative else (0.0, np.full((1, 1), tol))
+        relative = tol / (1 + bool(self.floor)) if self.relative else 0.0
+        absolute = self._slack(lower, size, relative) if self.relative else np.full((1, 1), tol)
 
         def scaled(lam: Array) -> Array:
             return self(lam) / size
@@ -65,9 +70,9 @@ class SpectralFunction(ABC):
         """The derivative of the values with respect to the field named ``parameter``."""
         raise NotImplementedError(f"{type(self).__name__} cannot be differentiated with respect to {parameter}")
 
-    def _floor(self, lower: float, size: Array, tol: float) -> Array:
+    def _slack(self, lower: float, size: Array, tol: float) -> Array:
         """The absolute error that a relative fit may have, as a share of ``size``."""
-        return np.full_like(size, _NOISE)
+        return np.full_like(size, tol * self.floor + _NOISE)
 
 
 @dataclass(frozen=True)
@@ -125,6 +130,7 @@ class InversePowers(SpectralFunction):
     """``λ⁻ᵖ`` for several ``p``, from one set of shifts."""
 
     powers: tuple[float, ...]
+    floor: float = 0.0
 
     def __call__(self, lam: Array) -> Array:
         return lam ** -np.array(self.powers)[:, None]
@@ -193,7 +199,7 @@ class Sensitivity(SpectralFunction):
     def __call__(self, lam: Array) -> Array:
         return self.function.derivative(self.parameter, lam)
 
-    def _floor(self, lower: float, size: Array, tol: float) -> Array:
+    def _slack(self, lower: float, size: Array, tol: float) -> Array:
         # log λ changes sign, so the error is measured against the values on the lowest modes as well.
         smooth = np.abs(self(lower * np.array([1.0, 3.0, 10.0]))).max(axis=1, keepdims=True)
         return tol * smooth / size + _NOISE

@@ -36,13 +36,15 @@ _ATTEMPTS = 5
 class Result:
     """Rows of results, each with a bound on its error and the norm that the tolerance refers to.
 
-    ``dropped`` is the share of the data that lay in the null space and was left out.
+    ``dropped`` is the share of the data that lay in the null space and was left out, and ``data_norm`` is the
+    norm of the rest, from below.
     """
 
     vectors: Array
     errors: Array
     norms: Array
     dropped: float = 0.0
+    data_norm: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ class Engine:
             vectors += null
         vectors *= unit
         dropped = 0.0 if function.at_zero else null_norm / math.hypot(null_norm, norm)
-        return Result(vectors, unit * result.errors, unit * result.norms, dropped)
+        return Result(vectors, unit * result.errors, unit * result.norms, dropped, unit * norm)
 
     def destroy(self) -> None:
         """Free the solvers now."""
@@ -177,26 +179,25 @@ class Engine:
     ) -> tuple[Array, Account]:
         """The results of one pass over the stages, and the account of all groups."""
         layout, worker, stages = self._layout, self._worker, schedule.scheme.stages
-        load, count = problem.load, len(schedule.sizes)
-        hint = None if problem.hint is None else layout.spread(problem.hint)
-        vectors = np.zeros((count, len(load)))
+        load, hint = problem.load, None if problem.hint is None else layout.spread(problem.hint)
         with progress_bar(len(schedule.my_shifts), self._progress and self._world.rank == 0) as advance:
             for k, stage in enumerate(stages):
-                own_load, last = layout.spread(load), k == len(stages) - 1
+                own_load = layout.spread(load)
                 with self._in_groups():
                     if not k:
                         worker.begin(schedule, hint, budget, spectrum, advance)
-                    sums = worker.run(k, own_load, feed=not last)
-                sums = layout.add_up(sums)
-                vectors += sums[:count]
-                if not last:
-                    load = self.kernel.split_load(stage.carry * load + self.pencil.M(sums[count]))[0]
-                if budget.estimate is not None and not last:
+                    handed = worker.run(k, own_load)
+                if k == len(stages) - 1:
+                    break
+                load = self.kernel.split_load(stage.carry * load + self.pencil.M(layout.add_up(handed[None])[0]))[0]
+                if budget.estimate is not None:
                     # Estimates come from the first load alone, and the group with the smallest shift has the best.
                     offers = everyone(self._world, (stage.shifts[schedule.mine[0]].min(initial=np.inf), budget.norms))
                     budget.norms, budget.estimate = min(offers, key=lambda offer: offer[0])[1], None
+        sums, account = worker.finish()
+        vectors = layout.add_up(sums)
         self.kernel.remove(vectors)
-        by_group = dict(everyone(self._world, (layout.index, worker.finish())))
+        by_group = dict(everyone(self._world, (layout.index, account)))
         accounts = [by_group[index] for index in sorted(by_group)]
         stats._record(accounts[0].solver, *zip(*((a.solves, a.iterations, a.setups) for a in accounts), strict=True))
         return vectors, Account.total(accounts)
@@ -223,7 +224,7 @@ class Engine:
 def _budget(problem: _Problem, schedule: Schedule, known: Array | None) -> Budget:
     """What the quadrature leaves of the tolerance, relative to norms that are ``known`` or still to be estimated."""
     function, plan, kept = problem.function, schedule.plan, problem.kept_norm / schedule.sizes
-    planned = plan.relative if function.relative else float(np.max(plan.absolute))
+    planned = plan.relative * (1 + bool(function.floor)) if function.relative else float(np.max(plan.absolute))
     tol = max(problem.tol - planned, problem.tol / 4) * 0.95
     insist = problem.tol <= EPS  # nobody accounts for the error of a solve that is meant to be exact
     if known is not None or not function.relative:

@@ -70,6 +70,10 @@ class Pencil:
 
     def norm(self, x: Array) -> float:
         """The norm that ``M`` defines, for vectors of any magnitude."""
+        with np.errstate(all="ignore"):
+            square = self.dot(x, self.M(x))
+        if 1e-250 < square < 1e250:
+            return square**0.5
         size = largest(self.comm, np.abs(x))
         if not 0 < size < np.inf:
             return max(size, 0.0)

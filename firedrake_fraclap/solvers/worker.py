@@ -80,42 +80,56 @@ class Worker:
         self._solvers.choose(schedule.my_shifts)
         self._subspace.clear()
         self._account = Account(np.zeros(len(schedule.sizes)), np.zeros(len(schedule.sizes)))
+        count, pencil = len(schedule.sizes), self._pencil
+        width = max(min(count, 16), min(_BLOCK_ENTRIES * pencil.comm.size // pencil.size, 64))
+        self._sums, self._solutions = np.zeros((count, pencil.local_size)), np.zeros((width, pencil.local_size))
+        self._pending: list[tuple[float, Array, Array]] = []  # shift, weights and gains of each row of _solutions
         self._setups_before = self._solvers.current.setups
         self._earned = 0.0  # the share of the budget that belongs to the solves so far
         clear = min(max(1e-4 * spectrum.lower, self._kernel.resolution), spectrum.lower / 4)
         self._least_shift = clear if self._kernel.dimension else 0.0
 
-    def run(self, k: int, load: Array, feed: bool) -> Array:
-        """This group's terms of each result in stage ``k``, and if ``feed`` those of the next stage's data."""
-        pencil, spectrum, schedule = self._pencil, self._spectrum, self._schedule
+    def run(self, k: int, load: Array) -> Array:
+        """Solve this group's share of stage ``k``, and return its part of what the stage hands on."""
+        schedule = self._schedule
         stage, gains, mine = schedule.scheme.stages[k], schedule.scheme.gains[k], schedule.mine[k]
-        sums = np.zeros((len(stage.weights) + feed, pencil.local_size))
-        width = max(min(len(sums), 8), min(_BLOCK_ENTRIES * pencil.comm.size // pencil.size, 64))
-        solutions = np.zeros((min(width, len(mine)), pencil.local_size))
+        handed = np.zeros(self._pencil.local_size)
         if len(mine) and self._solvers.iterative:
             self._prepare(max(stage.shifts[mine[0]], self._least_shift), load)
-        for start in range(0, len(mine), width):
-            block = mine[start : start + width]
-            for j, solution in zip(block, solutions, strict=False):
-                self._earned += schedule.shares[k][j]
-                self._solve(float(stage.shifts[j]), gains[:, j], load, solution)
-                self._advance()
-            done, shifts = solutions[: len(block)], stage.shifts[block]
-            squares = total(pencil.comm, np.einsum("ji,ji,i->j", done, done, pencil.M.diagonal))
-            # K + shift M is itself rounded, which moves the lowest modes by a relative error of about this.
-            noise = EPS / 4 * (2 + spectrum.stiffness / (spectrum.lower + shifts))
-            self._account.rounding += (gains[:, block] * noise) ** 2 @ squares
-            if sums.size:
-                weights = np.vstack([stage.weights[:, block], stage.feeds[block]])[: len(sums)]
-                dgemm(1.0, done.T, weights.T, beta=1.0, c=sums.T, overwrite_c=True)
-        return sums
+        for j in mine:
+            shift, solution = float(stage.shifts[j]), self._solutions[len(self._pending)]
+            self._earned += schedule.shares[k][j]
+            self._solve(shift, gains[:, j], load, solution)
+            if stage.feeds[j]:
+                handed += stage.feeds[j] * solution
+            self._pending.append((shift, stage.weights[:, j], gains[:, j]))
+            if len(self._pending) == len(self._solutions):
+                self._add_pending()
+            self._advance()
+        return handed
 
-    def finish(self) -> Account:
-        """The account of this evaluation."""
-        solver = self._solvers.current
-        self._account.solver, self._account.setups = solver.name, solver.setups - self._setups_before
-        self._account.solves, self._hint = len(self._schedule.my_shifts), None
-        return self._account
+    def finish(self) -> tuple[Array, Account]:
+        """This group's terms of each result, and the account of this evaluation."""
+        self._add_pending()
+        solver, account, sums = self._solvers.current, self._account, self._sums
+        account.solver, account.setups = solver.name, solver.setups - self._setups_before
+        account.solves = len(self._schedule.my_shifts)
+        del self._sums, self._solutions, self._hint
+        return sums, account
+
+    def _add_pending(self) -> None:
+        """Add the latest solutions to the results, in one pass over those."""
+        if not self._pending:
+            return
+        done, spectrum = self._solutions[: len(self._pending)], self._spectrum
+        shifts, weights, gains = (np.array(column) for column in zip(*self._pending, strict=True))
+        self._pending.clear()
+        squares = total(self._pencil.comm, np.einsum("ji,ji,i->j", done, done, self._pencil.M.diagonal))
+        # K + shift M is itself rounded, which moves the lowest modes by a relative error of about this.
+        noise = EPS / 4 * (2 + spectrum.stiffness / (spectrum.lower + shifts))
+        self._account.rounding += squares @ (gains * noise[:, None]) ** 2
+        if self._sums.size:
+            dgemm(1.0, done.T, weights, beta=1.0, c=self._sums.T, overwrite_c=True)
 
     def _prepare(self, shift: float, load: Array) -> None:
         """Point the subspace at a new load, and seed it with one rough and one smooth vector if it is empty."""

@@ -83,7 +83,7 @@ def test_many_powers(powers, solver):
     for f in oracle.samples():
         for power, u in zip(powers, A.solve_many(f, powers), strict=True):
             assert oracle.error(u, oracle.solve(float(power), f)) <= 1e-8
-        assert A.stats.shifts <= 2.5 * len(A.quadrature)
+        assert A.stats.shifts <= 3 * len(A.quadrature)  # with the rough solve that sizes the results
     assert A.solve_many(f, []) == []
 
 
