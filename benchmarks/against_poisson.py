@@ -23,18 +23,19 @@ def main() -> None:
         again = poisson_again(V)
         for s in POWERS:
             theirs, ours, u = interleaved(partial(poisson, V), partial(first_solve, V, s), 2)
-            error = distance(u, first_solve(V, s, tol=1e-9))
+            error = distance(u, first_solve(V, s, tol=1e-8))
             say(
                 f"  s = {s:<4} first solve {ours:5.2f} s / {theirs:.2f} s = {ours / theirs:.2f}, "
                 f"or {(ours + pattern) / (theirs + pattern):.2f} with the pattern; error {error:.1e}"
             )
             A = FracLap(V, s, tol=TOL)
             A.solve(f)
-            calls = {"later solve": A.solve, "resolvent": A.resolvent(0.01), "propagator": A.propagator(0.01)}
+            calls = {"later solve": A.solve, "propagator": A.propagator(0.01)}
             if s == POWERS[0]:
+                calls["resolvent"] = A.resolvent(0.01)
                 calls["50 powers"] = partial(A.solve_many, powers=np.linspace(0.02, 0.98, 50))
             for label, call in calls.items():
-                theirs, ours, _ = interleaved(again, partial(call, f), 3 if label == "later solve" else 1)
+                theirs, ours, _ = interleaved(again, partial(call, f), 2 if label == "later solve" else 1)
                 say(
                     f"           {label:<11} {ours:5.2f} s / {theirs:.2f} s = {ours / theirs:.2f}; {A.stats.shifts} "
                     f"shifts, {A.stats.iterations} iterations, error bound {A.stats.error_bound:.1e}"

@@ -4,7 +4,13 @@ import resource
 import subprocess
 import sys
 
-CASES = ("Poisson", "default rule", "32,000 nodes, compressed", "60 nodes, one solve each", "240 nodes, one solve each")
+CASES = (
+    "Poisson",
+    "default rule",
+    "32,000 nodes, compressed",
+    "100 nodes, one solve each",
+    "400 nodes, one solve each",
+)
 
 
 def run(case: str) -> None:
