@@ -121,7 +121,7 @@ def test_petsc_options_on_a_real_command_line(tmp_path):
         "-fraclap_ksp_view",
         "-log_view",
     ]
-    environment = {**os.environ, "PYTHONPATH": str(DEMOS.parent)}
+    environment = {**os.environ, "PYTHONPATH": str(DEMOS.parent), "PETSC_OPTIONS": "-options_left 1"}
     printed = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=True).stdout
     for words in "KSP Object: (fraclap_)", "fgmres + shared AMG", "FracLapSolve", "FracLapSetUp":
         assert words in printed

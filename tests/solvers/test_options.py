@@ -102,7 +102,7 @@ def test_the_log_shows_one_coarsening_and_two_assemblies(problem):
 
     before, A = counts(), FracLap(V, 0.5, solver_parameters=AMG)
     A.solve(f), A.apply(A.solve(f)), A.resolvent(0.1)(f), A.propagator(0.1)(f), A.solve_many(f, [0.1, 0.9])
-    assert (counts() - before).tolist() == [1, 1, 2, 6]
+    assert (counts() - before).tolist() == [1, 1, 2, 7]  # solve_many makes two passes
 
 
 def test_factors_take_over_when_a_call_keeps_coming_back():
