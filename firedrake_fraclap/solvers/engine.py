@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
-from .collective import collectively, everyone, largest
+from .collective import anywhere, collectively, everyone, largest
 from .errors import NOT_DEFINITE, SolveFailure
 from .groups import Layout, rank_memory
 from .hierarchy import Geometry
@@ -30,6 +30,7 @@ from .worker import Account, Budget, Worker
 
 _SCHEDULES_KEPT = 16
 _ATTEMPTS = 5
+_OVERFLOW = "the result is out of the range of floating point; scale the data or lower the power"
 
 
 @dataclass(frozen=True)
@@ -118,7 +119,7 @@ class Engine:
         nothing = Result(np.zeros((count, len(load))), np.zeros(count), np.zeros(count))
         unit = largest(pencil.comm, np.abs(load) / np.sqrt(pencil.M.diagonal))
         if not unit < np.inf:
-            raise ValueError("the result is out of the range of floating point; scale the data or lower the power")
+            raise ValueError(_OVERFLOW)
         if unit <= 0:
             return nothing
         load, null, null_norm = self.kernel.split_load(load / unit)
@@ -133,7 +134,10 @@ class Engine:
         vectors = result.vectors
         if function.at_zero:
             vectors += null
-        vectors *= unit
+        with np.errstate(over="ignore"):
+            vectors *= unit
+        if anywhere(self._world, not np.isfinite(vectors).all()):
+            raise ValueError(_OVERFLOW)
         dropped = 0.0 if function.at_zero else null_norm / math.hypot(null_norm, norm)
         return Result(vectors, unit * result.errors, unit * result.norms, dropped, unit * norm)
 

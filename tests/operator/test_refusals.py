@@ -129,6 +129,8 @@ def test_a_complex_build(things, monkeypatch):
 def test_a_result_beyond_floating_point():
     with pytest.raises(ValueError, match="unit of length"):
         FracLap(FunctionSpace(fd.IntervalMesh(5, 1e-12), "CG", 1), 19.5).solve(1.0)
+    with pytest.raises(ValueError, match="scale the data"):
+        FracLap(FunctionSpace(fd.IntervalMesh(5, 1e6), "CG", 1), 5).solve(1e290)
 
 
 DATA = [
