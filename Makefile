@@ -19,7 +19,7 @@ lint:
 	@$(WITH) lint python3 -m mypy
 
 docs:
-	@$(WITH) docs python3 -m sphinx --fail-on-warning --keep-going --quiet --fresh-env docs build/docs
+	@PETSC_OPTIONS="-options_left 0" $(WITH) docs python3 -m sphinx --fail-on-warning --keep-going --quiet --fresh-env docs build/docs
 	@echo "Open build/docs/index.html"
 
 bench:

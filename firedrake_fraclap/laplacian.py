@@ -93,7 +93,7 @@ class SpectralFractionalLaplacian:
 
     References
     ----------
-    A. J. Salgado and S. E. Sawyer, *A Semi-Analytic Diagonalization FEM for the Spectral Fractional Laplacian*.
+    Salgado and Sawyer, *A Semi-Analytic Diagonalization FEM for the Spectral Fractional Laplacian*.
 
     Examples
     --------

@@ -42,7 +42,7 @@ class BesselQuadrature(Rule):
 
     References
     ----------
-    A. J. Salgado and S. E. Sawyer, *A Semi-Analytic Diagonalization FEM for the Spectral Fractional Laplacian*.
+    Salgado and Sawyer, *A Semi-Analytic Diagonalization FEM for the Spectral Fractional Laplacian*.
 
     Examples
     --------
