@@ -21,7 +21,7 @@ from .solvers.engine import Result
 class Map:
     """One map with its parameters fixed. ``kind`` is the name of the operator's method.
 
-    ``override`` replaces the function of ``L`` that ``kind`` stands for.
+    ``override`` is the function of ``L`` for ``"solve"``, which depends on the operator's rule.
     """
 
     kind: str
@@ -47,8 +47,6 @@ class Map:
     @property
     def function(self) -> SpectralFunction:
         """The function of ``L``, for every kind but ``"apply"``."""
-        if self.kind == "solve":
-            return self.override or InversePower(self.s)
         return self.override or {"resolvent": Resolvent, "propagator": Propagator}[self.kind](self.s, self.time)
 
     def linear(self, calculus: Calculus, data: Data, tol: float | None = None) -> Result:

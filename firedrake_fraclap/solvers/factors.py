@@ -93,13 +93,11 @@ class DirectSolver:
         self._pencil.shifted(shift, ksp.getOperators()[0])
         return ksp
 
-    def _package(self) -> str:
-        return "mumps" if self._pencil.comm.size > 1 else "petsc"
-
     def _defaults(self) -> dict[str, object]:
         defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky"}
         if not self._options.mentions("pc_factor_mat_solver_type"):
-            defaults["pc_factor_mat_solver_type"] = self._package()
-            if self._package() == "petsc":
+            serial = self._pencil.comm.size == 1
+            defaults["pc_factor_mat_solver_type"] = "petsc" if serial else "mumps"
+            if serial:
                 defaults.update(pc_factor_mat_ordering_type="nd", pc_factor_zeropivot=0.0)
         return defaults
