@@ -3,43 +3,51 @@
 from functools import partial
 from typing import Any
 
+import firedrake as fd
 import numpy as np
-from harness import POWERS, TOL, checkerboard, distance, first_solve, poisson, poisson_again, say, space, timed, warm_up
+from harness import (
+    POWERS,
+    SHRINK,
+    TOL,
+    checkerboard,
+    distance,
+    first_solve,
+    poisson,
+    poisson_again,
+    say,
+    space,
+    take_turns,
+    warm_up,
+)
 
 from firedrake_fraclap import FracLap
 
 
-def interleaved(first: Any, second: Any, repeats: int) -> tuple[float, float, Any]:
-    """The best times of two calls that take turns, so that both meet the same machine, and the second's result."""
-    runs = [(timed(first)[0], *timed(second)) for _ in range(repeats)]
-    return min(run[0] for run in runs), min(run[1] for run in runs), runs[-1][2]
+def measure(name: str, V: Any, everything: bool) -> None:
+    warm_up(V)
+    firsts = take_turns(partial(poisson, V), *(partial(first_solve, V, s) for s in POWERS))
+    f, again, s = checkerboard(V), poisson_again(V), fd.Constant(0.5)
+    say(f"{name}, {V.dim():,} unknowns; a Poisson solve takes {firsts.seconds[0]:.2f} s")
+    A, tight = FracLap(V, s, tol=TOL), FracLap(V, s, tol=1e-8)
+    A.solve(f)
+    for power, seconds, ratio, u in zip(POWERS, firsts.seconds[1:], firsts.ratios[1:], firsts.results[1:], strict=True):
+        s.assign(power)
+        calls = {"later solve": A.solve}
+        if everything:
+            calls.update(resolvent=A.resolvent(0.01), propagator=A.propagator(0.01))
+        if everything and power == 0.5:
+            calls["50 powers"] = partial(A.solve_many, powers=np.linspace(0.02, 0.98, 50))
+        later = take_turns(again, *(partial(call, f) for call in calls.values()))
+        say(f"  s = {power:<4} first solve {seconds:5.2f} s = {ratio:.2f}, error {distance(u, tight.solve(f)):.1e}")
+        for label, seconds, ratio in zip(calls, later.seconds[1:], later.ratios[1:], strict=True):
+            say(f"           {label:<11} {seconds:5.2f} s = {ratio:.2f} re-solves")
 
 
 def main() -> None:
-    for name, dimension, n in ("square", 2, 1024), ("cube", 3, 64):
-        V = space(dimension, n)
-        pattern, f = warm_up(V), checkerboard(V)
-        say(f"{name}, {V.dim():,} unknowns; the sparsity pattern takes {pattern:.2f} s")
-        again = poisson_again(V)
-        for s in POWERS:
-            theirs, ours, u = interleaved(partial(poisson, V), partial(first_solve, V, s), 2)
-            error = distance(u, first_solve(V, s, tol=1e-8))
-            say(
-                f"  s = {s:<4} first solve {ours:5.2f} s / {theirs:.2f} s = {ours / theirs:.2f}, "
-                f"or {(ours + pattern) / (theirs + pattern):.2f} with the pattern; error {error:.1e}"
-            )
-            A = FracLap(V, s, tol=TOL)
-            A.solve(f)
-            calls = {"later solve": A.solve, "propagator": A.propagator(0.01)}
-            if s == POWERS[0]:
-                calls["resolvent"] = A.resolvent(0.01)
-                calls["50 powers"] = partial(A.solve_many, powers=np.linspace(0.02, 0.98, 50))
-            for label, call in calls.items():
-                theirs, ours, _ = interleaved(again, partial(call, f), 2 if label == "later solve" else 1)
-                say(
-                    f"           {label:<11} {ours:5.2f} s / {theirs:.2f} s = {ours / theirs:.2f}; {A.stats.shifts} "
-                    f"shifts, {A.stats.iterations} iterations, error bound {A.stats.error_bound:.1e}"
-                )
+    measure("square", space(2, 1024), everything=True)
+    measure("cube", space(3, 64), everything=True)
+    disc = fd.UnitDiskMesh(7 - SHRINK.bit_length() + 1)
+    measure("degree 2 on a disc", fd.FunctionSpace(disc, "CG", 2), everything=False)
 
 
 if __name__ == "__main__":

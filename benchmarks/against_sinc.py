@@ -7,7 +7,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from harness import POWERS, TOL, checkerboard, distance, first_solve, say, space, timed, warm_up
+from harness import POWERS, TOL, checkerboard, distance, first_solve, say, space, take_turns, timed, warm_up
 from matplotlib.figure import Figure
 
 from firedrake_fraclap import BesselQuadrature
@@ -58,13 +58,13 @@ def main() -> None:
     warm_up(V)
     for s in POWERS:
         reference = first_solve(V, s, tol=1e-10)
-        ours, u = timed(partial(first_solve, V, s), 2)
-        step = step_for(s, distance(u, reference))
-        theirs, w = timed(partial(sinc_solve, V, s, step, TOL))
+        step = step_for(s, distance(first_solve(V, s), reference))
+        turns = take_turns(partial(first_solve, V, s), partial(sinc_solve, V, s, step, TOL))
+        (ours, theirs), (u, w) = turns.seconds, turns.results
         say(
             f"s = {s:<4} default {ours:.2f} s, error {distance(u, reference):.1e}; "
             f"sinc with {len(sinc_rule(s, step)[0])} shifts {theirs:.1f} s, error {distance(w, reference):.1e}; "
-            f"{theirs / ours:.1f} times faster"
+            f"{turns.ratios[1]:.1f} times faster"
         )
     plot(space(2, 256), 0.5)
 
@@ -82,13 +82,13 @@ def plot(V: Any, s: float) -> None:
         ],
         "default": [partial(first_solve, V, s, tol=tol) for tol in (1e-2, 1e-4, 1e-6, 1e-8)],
     }
-    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    figure = Figure(figsize=(6, 4.2), layout="constrained")
     axes = figure.subplots()
     for label, calls in methods.items():
         runs = [timed(call) for call in calls]
         axes.loglog([seconds for seconds, _ in runs], [distance(u, reference) for _, u in runs], "o-", label=label)
     axes.set(xlabel="seconds", ylabel="distance from the exact discrete answer", title=f"{V.dim():,} unknowns, s = {s}")
-    axes.legend(fontsize="small")
+    figure.legend(loc="outside lower center", ncols=2, fontsize="small", frameon=False)
     Path("output").mkdir(exist_ok=True)
     figure.savefig("output/error_against_time.png", dpi=100)
     say("Wrote output/error_against_time.png")

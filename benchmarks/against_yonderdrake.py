@@ -4,7 +4,7 @@ from functools import partial
 from typing import Any
 
 import firedrake as fd
-from harness import POWERS, TOL, checkerboard, distance, say, space, timed, warm_up
+from harness import POWERS, TOL, checkerboard, distance, say, space, take_turns, timed, warm_up
 from yonderdrake import SpectralFractionalLaplacian
 
 from firedrake_fraclap import FracLap
@@ -36,23 +36,20 @@ def main() -> None:
     theirs(data(space(2, 4)), 0.5, {})()
     u = data(V)
     for s in POWERS:
-        reference, firsts, laters = FracLap(V, s, tol=1e-10).apply(u), [], []
+        reference = FracLap(V, s, tol=1e-10).apply(u)
+        firsts, calls = [], []
         for name, setting in SETTINGS.items() if s == POWERS[0] else list(SETTINGS.items())[-1:]:
             call = theirs(u, s, setting)
             first, result = timed(call)
             firsts.append(first)
-            laters.append(first if name == "streamed" else timed(call, 3)[0])
-            say(
-                f"s = {s:<4} yonderdrake {name:<16} first {first:5.1f} s, later {laters[-1]:5.2f} s, "
-                f"error {distance(result, reference):.1e}"
-            )
-        first, result = timed(lambda s=s: FracLap(V, s, tol=TOL).apply(u), 3)
-        A = FracLap(V, s, tol=TOL)
-        early, settled = timed(partial(A.apply, u), 4)[0], timed(partial(A.apply, u), 25)[0]
+            calls += [] if name == "streamed" else [call]
+            say(f"s = {s:<4} yonderdrake {name:<16} first {first:5.1f} s, error {distance(result, reference):.1e}")
+        first = take_turns(lambda s=s: FracLap(V, s, tol=TOL).apply(u))
+        later = take_turns(partial(FracLap(V, s, tol=TOL).apply, u), *calls, rounds=5, warm=True)
         say(
-            f"         FracLap first {first:.2f} s ({min(firsts) / first:.1f} times faster), "
-            f"second {early:.3f} s ({min(laters) / early:.1f}), settled on {A.stats.solver} {settled:.3f} s "
-            f"({min(laters) / settled:.1f}), error {distance(result, reference):.1e}"
+            f"         FracLap first {first.seconds[0]:.2f} s ({min(firsts) / first.seconds[0]:.1f} times faster), "
+            f"later {later.seconds[0]:.3f} s ({later.ratios[1:].min():.1f} times faster), "
+            f"error {distance(later.results[0], reference):.1e}"
         )
 
 

@@ -4,11 +4,14 @@ import gc
 import os
 import time
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 
-from firedrake_fraclap import AMG_PARAMETERS, FracLap
+from firedrake_fraclap import FracLap
+from firedrake_fraclap.solvers.shifted.lanes.kernels import load_kernels
 
 TOL = 1e-6
 POWERS = (0.5, 0.25, 0.75)
@@ -22,24 +25,48 @@ def say(text: str) -> None:
         print(text, flush=True)
 
 
-def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The best time of some calls, and the last result."""
-    best, result = float("inf"), None
-    for _ in range(repeats):
-        result = None
-        gc.collect()
-        fd.COMM_WORLD.barrier()
-        start = time.perf_counter()
-        result = call()
-        fd.COMM_WORLD.barrier()
-        best = min(best, time.perf_counter() - start)
-    return best, result
+def timed(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The seconds that a call takes, and its result."""
+    gc.collect()
+    fd.COMM_WORLD.barrier()
+    start = time.perf_counter()
+    result = call()
+    fd.COMM_WORLD.barrier()
+    return time.perf_counter() - start, result
+
+
+@dataclass
+class Turns:
+    """The ``times`` of some calls, a column each and a row for each round, and their last ``results``."""
+
+    times: np.ndarray
+    results: list[Any]
+
+    @property
+    def seconds(self) -> np.ndarray:
+        """The median time of each call."""
+        return np.median(self.times, axis=0)
+
+    @property
+    def ratios(self) -> np.ndarray:
+        """The median, over the rounds, of each call's time over the first call's."""
+        return np.median(self.times / self.times[:, :1], axis=0)
+
+
+def take_turns(*calls: Callable[[], Any], rounds: int = 3, warm: bool = False) -> Turns:
+    """Time calls in turn, so that all meet the same machine. With ``warm``, an untimed round comes first."""
+    times, results = np.zeros((rounds + warm, len(calls))), [None] * len(calls)
+    for row in times:
+        for index, call in enumerate(calls):
+            results[index] = None
+            row[index], results[index] = timed(call)
+    return Turns(times[int(warm) :], results)
 
 
 def space(dimension: int, n: int, degree: int = 1) -> Any:
-    """Lagrange elements on the unit square or cube, with ``n`` cells along each side."""
-    n = max(n // SHRINK, 4)
-    return fd.FunctionSpace(fd.UnitSquareMesh(n, n) if dimension == 2 else fd.UnitCubeMesh(n, n, n), "CG", degree)
+    """Lagrange elements on the unit interval, square or cube, with ``n`` cells along each side."""
+    mesh = {1: fd.UnitIntervalMesh, 2: fd.UnitSquareMesh, 3: fd.UnitCubeMesh}[dimension]
+    return fd.FunctionSpace(mesh(*[max(n // SHRINK, 4)] * dimension), "CG", degree)
 
 
 def checkerboard(V: Any) -> Any:
@@ -82,15 +109,14 @@ def first_solve(V: Any, s: float, **arguments: Any) -> fd.Function:
     return FracLap(V, s, **{"tol": TOL, **arguments}).solve(checkerboard(V))
 
 
-def warm_up(V: Any) -> float:
-    """Compile the kernels, and build the sparsity pattern that both sides need. Return the seconds for the latter."""
-    small = space(V.mesh().topological_dimension, 4, V.ufl_element().degree())
+def warm_up(V: Any) -> None:
+    """Compile the kernels, and build the maps and the sparsity pattern that both sides need."""
+    small = space(V.mesh().topological_dimension, 12, V.ufl_element().degree())
     poisson(small)
-    first_solve(small, 0.5, solver_parameters=AMG_PARAMETERS)
-    V.cell_node_map()
+    first_solve(small, 0.5)
+    load_kernels(V.comm)
     V.boundary_nodes("on_boundary")
-    mass = fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx
-    return max(timed(lambda: fd.assemble(mass))[0] - timed(lambda: fd.assemble(mass))[0], 0.0)
+    fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx)
 
 
 def distance(u: fd.Function, reference: fd.Function) -> float:

@@ -2,17 +2,18 @@
 
 import math
 
-from firedrake_fraclap.solvers.groups import choose_groups
+from firedrake_fraclap.parallel.groups import choose_groups
 
-ASSEMBLY, SETUP, SOLVES = 1e-6, 4e-6, 6e-6  # seconds for each unknown on one core
+ASSEMBLY, SETUP, SOLVES = 1.5e-6, 5e-6, 1.5e-6  # seconds for each unknown on one core
 LATENCY = 3000  # assumed: each doubling of a group costs as much as this many unknowns on each rank
+LANES = 8
 SHIFTS, PER_NODE, MEMORY = 16, 32, 4e9
 
 
 def model(unknowns: int, ranks: int, groups: int) -> tuple[float, float]:
     """Seconds for the first and for a later solve."""
     work = unknowns * groups / ranks + LATENCY * math.log2(ranks / groups)
-    later = SOLVES * work * min(1.5, groups**0.25) * math.ceil(SHIFTS / groups) / SHIFTS
+    later = SOLVES * work * math.ceil(SHIFTS / LANES / groups) / math.ceil(SHIFTS / LANES)
     return ASSEMBLY * unknowns / ranks + SETUP * work + later, later
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
-from harness import SHRINK, TOL, distance, poisson, say, timed, warm_up
+from harness import SHRINK, TOL, checkerboard, distance, poisson, say, take_turns, warm_up
 
 from firedrake_fraclap import BesselQuadrature, FracLap
 
@@ -23,14 +23,10 @@ def main() -> None:
     # The paper's data is an eigenvector, so the sum of all 32,000 solves is known. That also makes it easy.
     value = 24 * n**2 * np.sin(np.pi / n / 2) ** 2 / (2 + np.cos(np.pi / n))
     exact = fd.Function(V).assign(BesselQuadrature(0.25, 10.0, 32_000)(value) * f)
-    theirs = timed(partial(poisson, V), 4)[0]
-    ours, u = timed(partial(solve, V, f), 3)
-    say(
-        f"the paper's data: {ours:.2f} s / {theirs:.2f} s = {ours / theirs:.1f} Poisson solves; "
-        f"error {distance(u, exact):.1e}"
-    )
-    ours, _ = timed(partial(solve, V, fd.conditional((x - 0.5) * (y - 0.5) > 0, 1.0, -1.0)), 3)
-    say(f"the checkerboard: {ours:.2f} s / {theirs:.2f} s = {ours / theirs:.1f} Poisson solves")
+    turns = take_turns(partial(poisson, V), partial(solve, V, f), partial(solve, V, checkerboard(V)), rounds=5)
+    for index, name in (1, "the paper's data"), (2, "the checkerboard"):
+        say(f"{name}: {turns.seconds[index]:.2f} s = {turns.ratios[index]:.1f} Poisson solves")
+    say(f"the error for the paper's data is {distance(turns.results[1], exact):.1e}")
 
 
 if __name__ == "__main__":

@@ -1,45 +1,46 @@
 """The default rule at a million unknowns on one rank and on all. Run under mpiexec."""
 
 import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import firedrake as fd
-from harness import SHRINK, TOL, checkerboard, say
+from harness import SHRINK, TOL, checkerboard, first_solve, say, take_turns
 
 from firedrake_fraclap import FracLap
 
 
-def run(comm: object, groups: int | None) -> tuple[float, float, str]:
-    """The best times of a first and a later solve, and what the answer was."""
+def square(comm: Any) -> Any:
     V = fd.FunctionSpace(fd.UnitSquareMesh(1024 // SHRINK, 1024 // SHRINK, comm=comm), "CG", 1)
-    fd.assemble(fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx)
-    firsts, laters = [], []
-    for _ in range(2):
-        start = time.perf_counter()
-        with FracLap(V, 0.5, tol=TOL, groups=groups) as A:
-            A.solve(checkerboard(V))
-            firsts.append(time.perf_counter() - start)
-            u = A.solve(checkerboard(V))
-            laters.append(A.stats.solve_time)
-    return (
-        min(firsts),
-        min(laters),
-        f"{A.groups} group(s), norm {fd.norm(u):.7e}, error bound {A.stats.error_bound:.1e}",
-    )
+    first_solve(V, 0.5)
+    return V
+
+
+def alone(call: Callable[[], Any]) -> Any:
+    """Call on the first rank, while the others sleep: a waiting rank must not spin."""
+    result = call() if fd.COMM_WORLD.rank == 0 else None
+    request = fd.COMM_WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.005)
+    return result
+
+
+def later_solve(V: Any, groups: int = 1) -> Callable[[], Any]:
+    return partial(FracLap(V, 0.5, tol=TOL, groups=groups).solve, checkerboard(V))
 
 
 def main() -> None:
-    world = fd.COMM_WORLD
-    first, later, answer = run(fd.COMM_SELF, None) if world.rank == 0 else (1.0, 1.0, "")
-    request = world.Ibarrier()
-    while not request.Test():  # a waiting rank must not spin
-        time.sleep(0.05)
-    say(f"1 rank:  first {first:.2f} s, later {later:.2f} s; {answer}")
-    for groups in None, world.size:
-        a, b, answer = run(world, groups)
-        say(
-            f"{world.size} ranks: first {a:.2f} s (speed-up {first / a:.2f}), "
-            f"later {b:.2f} s ({later / b:.2f}); {answer}"
-        )
+    ranks = fd.COMM_WORLD.size
+    whole, split = alone(partial(square, fd.COMM_SELF)), square(fd.COMM_WORLD)
+    layouts = [partial(first_solve, split, 0.5, groups=groups) for groups in (1, ranks)]
+    first = take_turns(partial(alone, partial(first_solve, whole, 0.5)), *layouts)
+    serial = partial(alone, alone(partial(later_solve, whole)))
+    later = take_turns(serial, later_solve(split), later_solve(split, ranks), rounds=7, warm=True)
+    say(f"1 rank: first {first.seconds[0]:.2f} s, later {later.seconds[0]:.2f} s")
+    for index, groups in (1, 1), (2, ranks):
+        speeds = f"first {1 / first.ratios[index]:.2f}, later {1 / later.ratios[index]:.2f}"
+        say(f"{ranks} ranks in {groups} group(s), speed-up: {speeds}")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import common
 import firedrake as fd
 from paper_problems import lshape_mesh, lshape_solution
 
-from firedrake_fraclap import AMG_PARAMETERS, FracLap
+from firedrake_fraclap import FracLap
 
 
 def main(argv: list[str] | None = None) -> dict[str, float]:
@@ -23,9 +23,8 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     # On the L-shape the solution is a sum of eigenfunctions, so the data for it is known.
     exact, f = (None, fd.Constant(1)) if args.mesh else lshape_solution(mesh, args.s)
 
-    # FracLap(V, s).solve(f) is all it takes. Here we also insist on multigrid, which a small mesh would not get,
-    # and give the PETSc options a prefix: try -fraclap_ksp_view.
-    A = FracLap(V, args.s, solver_parameters=AMG_PARAMETERS, options_prefix="fraclap", progress=True)
+    # FracLap(V, s).solve(f) is all it takes. Here the PETSc options also get a prefix: try -fraclap_ksp_view.
+    A = FracLap(V, args.s, options_prefix="fraclap", progress=True)
     u = A.solve(f, out=fd.Function(V, name="u"))
 
     results = (

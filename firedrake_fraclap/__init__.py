@@ -11,7 +11,7 @@ from .quadrature.bessel import BesselQuadrature
 if TYPE_CHECKING:
     from .laplacian import FracLap, SpectralFractionalLaplacian
     from .preconditioner import MATFREE_PARAMETERS, FractionalPC
-    from .solvers.options import AMG_PARAMETERS
+    from .solvers.shifted.options import AMG_PARAMETERS
 
 __version__ = "0.1.0"
 
@@ -27,7 +27,7 @@ __all__ = [
 
 # Imported at first use, so that the quadrature works without Firedrake and does not start MPI.
 _NEEDS_FIREDRAKE = {
-    "AMG_PARAMETERS": ".solvers.options",
+    "AMG_PARAMETERS": ".solvers.shifted.options",
     "MATFREE_PARAMETERS": ".preconditioner",
     "FracLap": ".laplacian",
     "FractionalPC": ".preconditioner",

@@ -19,14 +19,14 @@ from .discretisation.loads import Data, Lifting, read
 from .discretisation.system import System
 from .discretisation.terminals import require_finite
 from .members import Members
+from .parallel.collective import anywhere, collectively, total
+from .parallel.groups import Layout, collect_garbage, default_groups
 from .quadrature.functions import Identity, InversePower, SpectralFunction
 from .quadrature.rule import Array
-from .solvers.collective import anywhere, collectively, total
 from .solvers.engine import Engine, Result
 from .solvers.errors import SolveFailure
-from .solvers.groups import Layout, collect_garbage, default_groups
-from .solvers.options import Options
 from .solvers.pencil import EPS
+from .solvers.shifted.options import Options
 from .solvers.stats import Stats
 
 _EXACT = EPS  # the tolerance of solves whose errors a power of L goes on to amplify
@@ -213,7 +213,7 @@ class Calculus:
             self.groups = members.across.bcast(own)
         layout = Layout(members.comm, self.groups, members.across)
         self._engine = Engine(
-            pencil, system.families, system.geometry, layout, members.world, self._options, self._progress
+            pencil, system.null_vectors, system.geometry, layout, members.world, self._options, self._progress
         )
         collect_garbage(members.comm)
 

@@ -13,9 +13,9 @@ import numpy as np
 from .calculus import Calculus
 from .discretisation.loads import Data
 from .maps import Map
+from .parallel.collective import largest
 from .quadrature.functions import InversePower, RuleSum, Sensitivity, ShiftedInverses, SpectralFunction
 from .quadrature.rule import Array
-from .solvers.collective import largest
 
 Pairs = Iterator[tuple[Array, Array]]
 
@@ -45,8 +45,8 @@ def stiffness_gradient(calculus: Calculus, operation: Map, data: Data, adjoint: 
 
     join, noise = system.boundary.join, system.pencil.noise(3)
     gradient = fd.Cofunction(control.function_space().dual())
-    if calculus.engine.kernel.dimension:
-        null = calculus.engine.kernel.split_load(system.pencil.M(noise))[1]
+    if calculus.engine.nullspace.dimension:
+        null = calculus.engine.nullspace.split_load(system.pencil.M(noise))[1]
         null = null / largest(system.V.comm, np.abs(null))
         moved, scale = (_size(contribution(join(vector), join(noise))) for vector in (null, noise))
         if moved > 1e-9 * scale:

@@ -17,7 +17,7 @@ from .discretisation.matrices import full_matrix
 from .discretisation.terminals import is_real_function, unique
 from .evaluation import Evaluation
 from .maps import Map
-from .solvers.collective import collectively
+from .parallel.collective import collectively
 
 
 class Binding:

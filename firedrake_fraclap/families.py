@@ -11,9 +11,9 @@ from mpi4py import MPI
 
 from .accuracy import lifted
 from .calculus import Calculus
+from .parallel.collective import total
 from .quadrature.functions import ExtensionProfile, InversePower, InversePowers, SpectralFunction
 from .quadrature.rule import Array
-from .solvers.collective import total
 from .solvers.engine import Result
 
 

@@ -24,9 +24,9 @@ from .external import Binding, FractionalOperand
 from .families import extensions, inverse_powers
 from .maps import MapMaker
 from .members import Members
+from .parallel.collective import collectively, require_same
 from .quadrature.rule import Array, Rule
-from .solvers.collective import collectively, require_same
-from .solvers.options import Options
+from .solvers.shifted.options import Options
 from .solvers.stats import Stats
 from .taping import FracLapBlock, UntapedBlock
 

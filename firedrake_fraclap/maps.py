@@ -11,9 +11,9 @@ from .accuracy import lifted, report
 from .calculus import Calculus
 from .discretisation.loads import Data
 from .members import Members
+from .parallel.collective import collectively, require_same
 from .quadrature.functions import InversePower, Propagator, Resolvent, RuleSum, SpectralFunction
 from .quadrature.rule import Array, Rule
-from .solvers.collective import collectively, require_same
 from .solvers.engine import Result
 
 

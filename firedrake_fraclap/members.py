@@ -8,8 +8,8 @@ import firedrake as fd
 import numpy as np
 from mpi4py import MPI
 
+from .parallel.collective import anywhere, largest
 from .quadrature.rule import Array
-from .solvers.collective import anywhere, largest
 
 
 class Members:

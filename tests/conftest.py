@@ -6,10 +6,20 @@ os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
-@pytest.fixture(params=[None, {"ksp_type": "cg", "pc_type": "gamg"}], ids=["default", "amg"])
+@pytest.fixture
+def lanes(monkeypatch):
+    """Make small meshes take the default of large ones."""
+    selection = "firedrake_fraclap.solvers.shifted.selection"
+    monkeypatch.setattr(f"{selection}.FACTORS_AT_ONCE", {1: 0, 2: 0, 3: 0})
+    monkeypatch.setattr(f"{selection}.break_even", lambda *_: float("inf"))
+
+
+@pytest.fixture(params=["factors", "lanes", "ksp"])
 def solver(request):
-    """The default, which on small meshes is direct, and the shared hierarchy."""
-    return request.param
+    """The ``solver_parameters`` under which a small mesh gets each kind of shifted solver."""
+    if request.param == "lanes":
+        request.getfixturevalue("lanes")
+    return {"ksp_type": "cg", "pc_type": "gamg"} if request.param == "ksp" else None
 
 
 @pytest.fixture

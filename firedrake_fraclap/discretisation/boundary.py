@@ -9,8 +9,8 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 
+from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-from ..solvers.collective import anywhere
 from .forms import is_conforming
 from .terminals import Terminal, agree_on_halos, terminals
 

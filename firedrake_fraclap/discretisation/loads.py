@@ -11,8 +11,8 @@ import ufl
 from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
+from ..parallel.collective import anywhere, collectively, require_same
 from ..quadrature.rule import Array
-from ..solvers.collective import anywhere, collectively, require_same
 from .forms import Forms, as_constant
 from .system import System
 from .terminals import agree_on_halos, arrays, require_finite, require_on_mesh, terminals

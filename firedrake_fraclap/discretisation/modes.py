@@ -9,8 +9,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..parallel.collective import total
 from ..quadrature.rule import Array
-from ..solvers.collective import total
 from ..solvers.pencil import Pencil
 
 

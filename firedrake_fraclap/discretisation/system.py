@@ -10,12 +10,12 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..parallel.collective import anywhere, collectively, largest
 from ..quadrature.rule import Array
-from ..solvers.collective import anywhere, collectively, largest
 from ..solvers.errors import MASS_NOT_DEFINITE, NOT_DEFINITE
-from ..solvers.hierarchy import Geometry
-from ..solvers.kernel import Family, floating_constants, null_family
+from ..solvers.nullspace import NullVectors, as_null_vector, floating_constants
 from ..solvers.pencil import Pencil, Product, share_pattern
+from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
 from .modes import constants, orthonormal, rotations
@@ -32,7 +32,7 @@ class System:
         The two matrices on the free degrees of freedom.
     couplings : dict
         For ``"stiffness"`` and ``"mass"``, the product with the block of free rows and fixed columns.
-    families : list of Family
+    null_vectors : list of NullVectors
         The null space.
     geometry : Geometry
         What multigrid needs beyond the matrices.
@@ -40,10 +40,10 @@ class System:
 
     def __init__(self, forms: Forms, boundary: Boundary, nullspace: tuple[list[fd.Function], bool]) -> None:
         self.V, self.forms, self.boundary = forms.V, forms, boundary
-        self._null_vectors, self._null_constant = nullspace
+        self._given_vectors, self._null_constant = nullspace
         coordinates = self.V.mesh().coordinates
         self.watches = {
-            "stiffness": Watch(unique([*terminals(forms.stiffness), *self._null_vectors, coordinates])),
+            "stiffness": Watch(unique([*terminals(forms.stiffness), *self._given_vectors, coordinates])),
             "mass": Watch(unique([*terminals(forms.mass), coordinates])),
         }
         self._blocks: dict[str, PETSc.Mat] = {}
@@ -111,7 +111,7 @@ class System:
         with collectively(self.V.comm):
             require_finite("the mesh's coordinates", [coordinates])
             for name in names:
-                require_finite(self._label(name) + " or `nullspace`" * bool(self._null_vectors), values[name])
+                require_finite(self._label(name) + " or `nullspace`" * bool(self._given_vectors), values[name])
         for name in names:
             agree_on_halos(self.V.comm, self.watches[name].watched, self.watches[name].written())
         fault = self.forms.coefficient_fault()
@@ -136,22 +136,22 @@ class System:
     def _find_modes(self) -> None:
         pencil, free = self.pencil, self.boundary.free
         ones = [constant[free] for constant in constants(self.V)]
-        given = [vector.dat.data_ro.ravel()[free] for vector in self._null_vectors]
+        given = [vector.dat.data_ro.ravel()[free] for vector in self._given_vectors]
         reaction = self.forms.reaction_load()
         anchored = (
             np.zeros(len(free), dtype=bool)
             if reaction is None
             else fd.assemble(reaction).dat.data_ro.ravel()[free] != 0
         )
-        self.families: list[Family] = floating_constants(pencil, ones, anchored)
+        self.null_vectors: list[NullVectors] = floating_constants(pencil, ones, anchored)
         for vector in [*given, *([np.sum(ones, axis=0)] if self._null_constant else [])]:
-            family = null_family(pencil, vector)
-            if family is None:
+            null_vector = as_null_vector(pencil, vector)
+            if null_vector is None:
                 raise ValueError(
                     "nullspace holds a vector that is zero or that the operator does not map to zero; "
                     "remove it, or pass bcs=None if the boundary is meant to be free"
                 )
-            self.families.append(family)
+            self.null_vectors.append(null_vector)
         rigid = [rotation[free] for rotation in rotations(self.V)] if self.forms.given["form"] else []
         modes = orthonormal(pencil, [*ones, *rigid, *given])
         self.geometry = Geometry(self.V.mesh().topological_dimension, modes, partial(interpolations, self.V, free))

@@ -15,8 +15,8 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
 from ..checks import real_number
+from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
-from ..solvers.collective import anywhere, total
 
 Terminal: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
 

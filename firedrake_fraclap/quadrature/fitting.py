@@ -15,16 +15,23 @@ import numpy as np
 from scipy.linalg import qr, solve_triangular
 
 from .rule import FAR_SHIFT, Array, log_grid
-from .scheme import Scheme, Stage
+from .scheme import BATCH, Scheme, Stage
 
 Functions = Callable[[Array], Array]
 """Maps eigenvalues to an array with a row for each function."""
 
 _MOST_SHIFTS = 380
-_NOVELTIES = (0.03, 0.1, 0.25)  # least share of a new term outside the span of the others, tried in turn
-_TAME = 300.0  # amplification of solver errors at which a scheme is accepted at once
-_PATIENCE = 0.6  # a stage goes on while it can gain this share of what a new stage could
 _SPACING = 0.25  # of the candidates in log(shift)
+
+# A new term must lie outside the span of the others by a share, its novelty. Less of it makes for fewer and fuller
+# stages, but for larger weights. The first set is tried for speed, and the second if that amplifies errors too much.
+_BOLD_NOVELTIES = (0.01, 0.003, 0.001)
+_SAFE_NOVELTIES = (0.03, 0.1, 0.25)
+_TAME = 300.0  # an amplification of rounding that is accepted at any tolerance
+_ROUNDING = 1e-10  # of a typical solve; a larger amplification is accepted if this times it stays allowed
+
+# A stage goes on while it can gain this share of what a new stage could. Until its batch is full, more shifts are free.
+_PATIENCE, _PATIENCE_TO_FILL = 0.6, 0.02
 
 
 def fit(values: Functions, allowed: Functions, lower: float, upper: float) -> tuple[Scheme, float]:
@@ -33,13 +40,23 @@ def fit(values: Functions, allowed: Functions, lower: float, upper: float) -> tu
     The ratio is at most 1 unless rounding or a nearly discontinuous function prevents it.
     """
     upper = max(upper, 2 * lower)
-    attempts = []
-    for novelty in _NOVELTIES:
+    errors = allowed(log_grid(lower, upper, 20)).min(axis=1, keepdims=True)
+    bearable = max(_TAME, errors.min() / _ROUNDING)
+    quick: list[tuple[Scheme, float]] = []
+    others: list[tuple[Scheme, float]] = []
+    for novelty in _BOLD_NOVELTIES[: 1 if len(errors) > BATCH else None]:  # many functions take long to fit
         scheme, ratio = _fit_all(values, allowed, lower, upper, novelty)
-        attempts.append((max(ratio, 1.0), scheme.amplification(), scheme, ratio))
-        if ratio > 1 or attempts[-1][1] <= _TAME:
+        if ratio > 1:
             break
-    return min(attempts, key=lambda attempt: attempt[:2])[2:]
+        (quick if scheme.amplification() <= bearable else others).append((scheme, ratio))
+    if quick:
+        return min(quick, key=lambda attempt: attempt[0].cost(errors))
+    for novelty in _SAFE_NOVELTIES:
+        scheme, ratio = _fit_all(values, allowed, lower, upper, novelty)
+        others.append((scheme, ratio))
+        if ratio > 1 or scheme.amplification() <= bearable:
+            break
+    return min(others, key=lambda attempt: (max(attempt[1], 1.0), attempt[0].amplification()))
 
 
 def _fit_all(values: Functions, allowed: Functions, lower: float, upper: float, novelty: float) -> tuple[Scheme, float]:
@@ -89,7 +106,8 @@ class _Search:
             gain = ((pool @ self.residual[:, :, None])[:, :, 0] ** 2 / np.maximum(novelty, 1e-20)).sum(axis=0)
             usable = np.where(novelty.max(axis=0) > least_novelty**2, gain, -1.0)
             usable[np.isin(self.candidates, self.shifts)] = -1.0
-            if self.shifts and usable.max() < _PATIENCE * gain.max() and min(self.shifts) < FAR_SHIFT * self.lam[-1]:
+            patience = _PATIENCE_TO_FILL if len(self.shifts) % BATCH else _PATIENCE
+            if self.shifts and usable.max() < patience * gain.max() and min(self.shifts) < FAR_SHIFT * self.lam[-1]:
                 self._close_stage()
                 pool = self._pool()
                 continue

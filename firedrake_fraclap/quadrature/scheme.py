@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .rule import Array, Rule, log_grid
+
+BATCH = 8
+"""The shifts of a stage that are solved at once, for the price of one. It is the ``LANES`` of ``kernels.c``."""
 
 
 @dataclass(frozen=True)
@@ -68,10 +72,22 @@ class Scheme:
 
     def amplification(self) -> float:
         """The relative error of the worst result if every solve has a relative error of 1."""
-        pairs = zip(self.gains, self.stages, strict=True)
-        spread = np.hstack([gains / (stage.shifts + self.lower) for gains, stage in pairs]).sum(axis=1)
+        spread = np.hstack(self._reaches()).sum(axis=1)
         size = np.abs(self(log_grid(self.lower, self.upper, 20))).max(axis=1)
         return float((spread / np.maximum(size, 1e-300)).max())
+
+    def cost(self, errors: Array) -> float:
+        """The digits that all batches must gain to keep each result within its row of ``errors``, and one to start."""
+        cost = 0.0
+        for reaches in self._reaches():
+            for start in range(0, reaches.shape[1], BATCH):
+                excess = (reaches[:, start : start + BATCH] / errors).sum(axis=1).max()
+                cost += 1 + math.log10(max(excess, 1.0))
+        return cost
+
+    def _reaches(self) -> list[Array]:
+        """By stage, the most that each solution can add to each result, for data of unit norm."""
+        return [gains / (stage.shifts + self.lower) for gains, stage in zip(self.gains, self.stages, strict=True)]
 
     def __len__(self) -> int:
         return sum(len(stage.shifts) for stage in self.stages)

@@ -7,26 +7,28 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..parallel.collective import anywhere, collectively, everyone, largest
+from ..parallel.groups import Layout, rank_memory
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
-from .collective import anywhere, collectively, everyone, largest
+from .budget import Account, Budget
 from .errors import NOT_DEFINITE, SolveFailure
-from .groups import Layout, rank_memory
-from .hierarchy import Geometry
-from .kernel import Family, Kernel
-from .options import Options
+from .nullspace import NullSpace, NullVectors
 from .pencil import EPS, Pencil
 from .progress import progress_bar
 from .schedule import Schedule
-from .selection import Solvers
+from .shifted.hierarchy import Geometry
+from .shifted.options import Options
+from .shifted.selection import Solvers
 from .spectrum import MARGIN, Spectrum
 from .stats import Stats
-from .worker import Account, Budget, Worker
+from .worker import Group, Worker
 
 _SCHEDULES_KEPT = 16
 _ATTEMPTS = 5
@@ -63,35 +65,31 @@ class _Problem:
 class Engine:
     """Functions of one pencil. Every method is collective on ``world``, which holds all groups.
 
-    ``families`` span the null space.
+    ``null_vectors`` span the null space.
     """
 
     def __init__(
         self,
         pencil: Pencil,
-        families: list[Family],
+        null_vectors: list[NullVectors],
         geometry: Geometry,
         layout: Layout,
         world: MPI.Intracomm,
         options: Options,
         progress: bool,
     ) -> None:
-        self.pencil, self.kernel = pencil, Kernel(pencil, families)
+        self.pencil, self.nullspace = pencil, NullSpace(pencil, null_vectors)
         self._layout, self._world, self._options, self._progress = layout, world, options, progress
         self._schedules: dict[tuple[SpectralFunction, float], Schedule] = {}
-        self.trivial = pencil.size == self.kernel.dimension
+        self.trivial = pencil.size == self.nullspace.dimension
         """Whether nothing lies outside the null space."""
         self._spectrum = Spectrum(1.0, 1.0, 1.0, 1.0) if self.trivial else None
         self._stiffest = 1.0 if self.trivial else pencil.stiffest
         if self._stiffest <= 0:
             raise ValueError(NOT_DEFINITE)
         if not self.trivial:
-            copy = layout.replicate(pencil)
-            kernel = self.kernel if copy is pencil else Kernel(copy, [layout.spread_family(f) for f in families])
-            if copy is not pencil:  # the coarse meshes are not copied to the groups
-                geometry = Geometry(geometry.dimension, [layout.spread(mode) for mode in geometry.modes])
-            self._solvers = Solvers(copy, kernel, geometry, options, rank_memory(world))
-            self._worker = Worker(copy, kernel, self._solvers)
+            self._group = self._copy_to_group(null_vectors, geometry)
+            self._solvers = self._group.solvers
 
     def spectrum(self, stats: Stats) -> Spectrum:
         """The bounds, found at first use."""
@@ -122,7 +120,7 @@ class Engine:
             raise ValueError(_OVERFLOW)
         if unit <= 0:
             return nothing
-        load, null, null_norm = self.kernel.split_load(load / unit)
+        load, null, null_norm = self.nullspace.split_load(load / unit)
         rough = load / pencil.M.diagonal
         paired, rough_norm = pencil.dot(load, rough), pencil.norm(rough)
         norm = paired / rough_norm if rough_norm else 0.0
@@ -145,6 +143,18 @@ class Engine:
         """Free the solvers now."""
         if not self.trivial:
             self._solvers.reset()
+
+    def _copy_to_group(self, null_vectors: list[NullVectors], geometry: Geometry) -> Group:
+        layout, pencil, nullspace = self._layout, self.pencil, self.nullspace
+        if layout.groups > 1:
+            pencil, spread = Pencil(*layout.replicate(pencil.K.mat, pencil.M.mat)), layout.spread
+            copies = [
+                NullVectors(spread(each.values), spread(each.labels.astype(float)).astype(np.intp), each.count)
+                for each in null_vectors
+            ]
+            nullspace = NullSpace(pencil, copies)
+            geometry = Geometry(geometry.dimension, [spread(mode) for mode in geometry.modes])  # without coarse meshes
+        return Group(pencil, nullspace, Solvers(pencil, nullspace, geometry, self._options, rank_memory(self._world)))
 
     def _converge(self, problem: _Problem, stats: Stats) -> Result:
         """Run the scheme, and again if it turns out that a norm or the lower bound was overestimated."""
@@ -182,28 +192,26 @@ class Engine:
         self, problem: _Problem, schedule: Schedule, budget: Budget, spectrum: Spectrum, stats: Stats
     ) -> tuple[Array, Account]:
         """The results of one pass over the stages, and the account of all groups."""
-        layout, worker, stages = self._layout, self._worker, schedule.scheme.stages
+        layout, stages = self._layout, schedule.scheme.stages
         load, hint = problem.load, None if problem.hint is None else layout.spread(problem.hint)
         with progress_bar(len(schedule.my_shifts), self._progress and self._world.rank == 0) as advance:
+            worker = Worker(self._group, schedule, budget=budget, spectrum=spectrum, hint=hint, advance=advance)
             for k, stage in enumerate(stages):
                 own_load = layout.spread(load)
                 with self._in_groups():
-                    if not k:
-                        worker.begin(schedule, hint, budget, spectrum, advance)
                     handed = worker.run(k, own_load)
                 if k == len(stages) - 1:
                     break
-                load = self.kernel.split_load(stage.carry * load + self.pencil.M(layout.add_up(handed[None])[0]))[0]
+                load = self.nullspace.split_load(stage.carry * load + self.pencil.M(layout.add_up(handed[None])[0]))[0]
                 if budget.estimate is not None:
                     # Estimates come from the first load alone, and the group with the smallest shift has the best.
                     offers = everyone(self._world, (stage.shifts[schedule.mine[0]].min(initial=np.inf), budget.norms))
                     budget.norms, budget.estimate = min(offers, key=lambda offer: offer[0])[1], None
-        sums, account = worker.finish()
-        vectors = layout.add_up(sums)
-        self.kernel.remove(vectors)
-        by_group = dict(everyone(self._world, (layout.index, account)))
+        vectors = layout.add_up(worker.sums)
+        self.nullspace.remove(vectors)
+        by_group = dict(everyone(self._world, (layout.index, worker.account)))
         accounts = [by_group[index] for index in sorted(by_group)]
-        stats._record(accounts[0].solver, *zip(*((a.solves, a.iterations, a.setups) for a in accounts), strict=True))
+        _record(stats, accounts)
         return vectors, Account.total(accounts)
 
     def _schedule(self, function: SpectralFunction, tol: float, spectrum: Spectrum) -> Schedule:
@@ -225,6 +233,16 @@ class Engine:
             raise
 
 
+def _record(stats: Stats, accounts: list[Account]) -> None:
+    """Add one pass over some shifts, with an account for each group."""
+    solves = [account.solves for account in accounts]
+    stats.solver = accounts[0].solver
+    stats.shifts += sum(solves)
+    stats.iterations += sum(account.iterations for account in accounts)
+    stats.setups += sum(account.setups for account in accounts)
+    stats.group_shifts = [old + new for old, new in zip_longest(stats.group_shifts, solves, fillvalue=0)]
+
+
 def _budget(problem: _Problem, schedule: Schedule, known: Array | None) -> Budget:
     """What the quadrature leaves of the tolerance, relative to norms that are ``known`` or still to be estimated."""
     function, plan, kept = problem.function, schedule.plan, problem.kept_norm / schedule.sizes
@@ -237,4 +255,4 @@ def _budget(problem: _Problem, schedule: Schedule, known: Array | None) -> Budge
     def estimate(values: Array, shares: Array) -> Array:
         return np.hypot(0.9 * np.linalg.norm(function(values) / schedule.sizes[:, None] * shares, axis=1), kept)
 
-    return Budget(tol, np.hypot(problem.norm / 100, kept), insist, estimate)
+    return Budget(tol, np.hypot(problem.norm, kept), insist, estimate)

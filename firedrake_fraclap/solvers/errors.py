@@ -31,9 +31,18 @@ class SolveFailure(Exception):
         """The failure at one shift, for a PETSc reason or one in words."""
         return cls(
             f"the solve with shift {shift:.6g} failed after {iterations} iterations with reason "
-            f"{_REASONS[reason] if isinstance(reason, int) else reason}; "
+            f"{reason_name(reason) if isinstance(reason, int) else reason}; "
             "raise ksp_max_it or choose another solver in `solver_parameters`"
         )
+
+
+class Unsuitable(SolveFailure):
+    """One kind of solver does not serve for this operator, but another may."""
+
+
+def reason_name(reason: int) -> str:
+    """PETSc's name for the reason why a KSP stopped."""
+    return _REASONS[reason]
 
 
 @contextmanager

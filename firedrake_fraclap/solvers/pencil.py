@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
+from ..parallel.collective import anywhere, largest, total
 from ..quadrature.rule import Array
-from .collective import anywhere, largest, total
 
 EPS = float(np.finfo(float).eps)
 
@@ -99,6 +99,8 @@ def combine(a: PETSc.Mat, factor: float, b: PETSc.Mat, out: PETSc.Mat | None = N
     same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
     if out is None:
         out = a.duplicate(copy=True)
+        # The kernels for rows with one pattern take any pivot below 1e-14 for zero, in whatever units.
+        out.setOption(PETSc.Mat.Option.USE_INODES, False)
         out.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         out.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
     else:

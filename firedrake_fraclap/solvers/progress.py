@@ -11,14 +11,14 @@ _WIDTH = 30
 
 
 @contextmanager
-def progress_bar(count: int, shown: bool) -> Iterator[Callable[[], None]]:
-    """Yield a function to call after each of ``count`` solves. A log file gets ten updates, a terminal many."""
+def progress_bar(count: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that ticks off some of ``count`` solves. A log file gets ten updates, a terminal many."""
     done, drawn, start = 0, -1, time.perf_counter()
     steps = 100 if sys.stderr.isatty() else 10
 
-    def advance() -> None:
+    def advance(solves: int) -> None:
         nonlocal done, drawn
-        done += 1
+        done += solves
         if shown and steps * done // count > drawn:
             drawn = steps * done // count
             bar = "#" * (_WIDTH * done // count)

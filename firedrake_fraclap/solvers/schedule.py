@@ -7,11 +7,11 @@ import zlib
 import numpy as np
 from mpi4py import MPI
 
+from ..parallel.collective import collectively
+from ..parallel.groups import Layout, share
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array, log_grid
-from .collective import collectively
-from .groups import Layout, share
-from .krylov import ONE_LEVEL
+from .shifted.interface import ONE_LEVEL
 from .spectrum import Spectrum
 
 

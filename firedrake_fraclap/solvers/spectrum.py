@@ -9,14 +9,16 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import eigh_tridiagonal
 
+from ..parallel.collective import total
 from ..quadrature.rule import Array
-from .collective import total
 from .errors import MASS_NOT_DEFINITE, NOT_DEFINITE, SolveFailure
-from .kernel import Kernel
+from .nullspace import NullSpace
 from .pencil import EPS, Pencil
 from .subspace import Subspace
 
 MARGIN = 0.7  # between a converged Ritz value and the bound that is taken from it
+QUALITY_MARGIN = 0.8  # the same for the smallest Ritz value of a preconditioned matrix
+PROBE_REDUCTION = 1e-4  # of the natural residual norm
 
 
 @dataclass(frozen=True)
@@ -46,33 +48,37 @@ class Inverse(Protocol):
     quality: float
     """The smallest eigenvalue of the approximate inverse times the matrix."""
 
-    def probe(self, shift: float, load: Array) -> Array:
-        """Solve to a few digits and measure ``quality``. Raise ``ValueError`` if the matrix is not definite."""
+    def probe(self, shift: float, load: Array, most: int) -> Array:
+        """Solve to ``PROBE_REDUCTION`` and measure ``quality``. Return a vector that is rich in the lowest modes.
+
+        Raise ``ValueError`` on evidence that the matrix is not definite. Raise ``Unsuitable`` after ``most``
+        iterations, or any other failure.
+        """
 
     def precondition(self, shift: float, load: Array) -> Array:
         """Apply the approximate inverse once."""
 
 
-def tiny_shift(pencil: Pencil, kernel: Kernel) -> float:
+def tiny_shift(pencil: Pencil, nullspace: NullSpace) -> float:
     """A shift that is just large enough to make a semidefinite ``K`` safe to invert."""
     stiffness, mass = total(pencil.comm, np.array([pencil.K.diagonal.sum(), pencil.M.diagonal.sum()]))
-    return max(1e-13 * stiffness / mass, kernel.resolution)
+    return max(1e-13 * stiffness / mass, nullspace.resolution)
 
 
-def white_noise(pencil: Pencil, kernel: Kernel) -> Array:
+def white_noise(pencil: Pencil, nullspace: NullSpace) -> Array:
     """A load with about the same share in every mode outside the null space."""
-    return kernel.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0]
+    return nullspace.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0]
 
 
-def enclose(pencil: Pencil, kernel: Kernel, inverse: Inverse, mass_floor: float) -> Spectrum:
-    """Bound the spectrum: above by Gershgorin's theorem, below from the lowest eigenvalue."""
+def enclose(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array, mass_floor: float) -> Spectrum:
+    """Bound the spectrum: above by Gershgorin's theorem, below from the lowest eigenvalue. ``start`` is the probe's."""
     scaled = pencil.K.mat.duplicate(copy=True)
     scale = scaled.createVecLeft()
     scale.array[:] = pencil.M.diagonal**-0.5
     scaled.diagonalScale(scale, scale)
     upper = scaled.norm(PETSc.NormType.INFINITY) / mass_floor
     scaled.destroy()
-    lowest, stiffness = _lowest_eigenvalue(pencil, kernel, inverse)
+    lowest, stiffness = _lowest_eigenvalue(pencil, nullspace, inverse, start)
     return Spectrum(MARGIN * lowest, upper, mass_floor, stiffness)
 
 
@@ -100,25 +106,25 @@ def mass_floor(pencil: Pencil) -> float:
     raise ValueError(MASS_NOT_DEFINITE)
 
 
-def _lowest_eigenvalue(pencil: Pencil, kernel: Kernel, inverse: Inverse) -> tuple[float, float]:
-    """Davidson's method from white noise, which favours no mode, however local."""
-    shift = tiny_shift(pencil, kernel)
+def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array) -> tuple[float, float]:
+    """Davidson's method from a solution for white noise, which favours no mode, however local."""
+    shift = tiny_shift(pencil, nullspace)
     subspace = Subspace(pencil)
-    direction = inverse.probe(shift, white_noise(pencil, kernel))
-    previous = direction
+    direction = previous = start
     for _ in range(5000):
-        kernel.remove(direction)
+        nullspace.remove(direction)
         subspace.add(direction)
-        values, coefficients, _ = subspace.ritz(shift)
+        projection = subspace.projection
+        values, coefficients = projection.ritz(shift)
         if not len(values):
             raise ValueError(NOT_DEFINITE)
-        mode = subspace.vector(coefficients[:, 0])
+        mode = coefficients[0] @ projection.vectors
         force, inertia = pencil.K(mode), pencil.M(mode)
         energy, norm, stiffness = total(pencil.comm, [mode @ force, mode @ inertia, mode**2 @ pencil.K.diagonal])
         value, stiffness = float(energy / norm), float(stiffness / norm)
         if value < 20 * EPS * stiffness:
             raise ValueError(NOT_DEFINITE)
-        residual = kernel.split_load(force - value * inertia)[0]
+        residual = nullspace.split_load(force - value * inertia)[0]
         direction = inverse.precondition(shift, residual)
         # The residual's norm in K⁻¹, against the mode's in K. Rounding leaves it no smaller than the second term.
         relative = pencil.dot(residual, direction) * (value + shift) / (inverse.quality * value**2)

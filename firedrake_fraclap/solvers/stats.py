@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
 
 
 @dataclass
@@ -22,7 +20,7 @@ class Stats:
     shifts : int
         Shifted solves, in all groups together.
     iterations : int
-        Krylov iterations of those solves; a solve with factors counts as one.
+        Krylov iterations of those solves. An iteration in lanes counts for each shift, and a solve with factors as one.
     coarsenings : int
         Multigrid hierarchies that one group built.
     setups : int
@@ -48,14 +46,6 @@ class Stats:
     error_bound: float = 0.0
     setup_time: float = 0.0
     solve_time: float = 0.0
-
-    def _record(self, solver: str, solves: Sequence[int], iterations: Sequence[int], setups: Sequence[int]) -> None:
-        """Add one pass over some shifts, with an entry for each group."""
-        self.solver = solver
-        self.shifts += sum(solves)
-        self.iterations += sum(iterations)
-        self.setups += sum(setups)
-        self.group_shifts = [a + b for a, b in zip_longest(self.group_shifts, solves, fillvalue=0)]
 
     def __str__(self) -> str:
         rows = {

@@ -2,17 +2,54 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
+from ..parallel.collective import total
 from ..quadrature.rule import Array
-from .collective import total
 from .pencil import Pencil
 
 _CAPACITY = 24
+_DEPENDENT = 1e-11  # an eigenvalue of a Gram matrix with unit diagonal that is too small to be told from rounding
+
+
+@dataclass(frozen=True)
+class Projection:
+    """``K``, ``M`` and a load, projected on the rows of ``vectors``, which may be nearly dependent."""
+
+    vectors: Array
+    stiffness: Array
+    mass: Array
+    load: Array
+
+    def solve(self, shift: float) -> Array:
+        """The Galerkin solution of ``(K + shift M) x = load``."""
+        basis = self._orthonormal_basis(shift)
+        return basis @ (self.load @ basis) @ self.vectors
+
+    def ritz(self, shift: float) -> tuple[Array, Array]:
+        """Ascending Ritz values, and the coefficients of their unit vectors in rows.
+
+        They are found from ``M`` against ``K + shift M``, so that the smallest are accurate whatever the largest are.
+        """
+        basis = self._orthonormal_basis(shift)
+        inverses, vectors = np.linalg.eigh(basis.T @ self.mass @ basis)
+        resolved = np.flatnonzero(inverses > 1e-15 * inverses.max(initial=0.0))[::-1]
+        coefficients = basis @ vectors[:, resolved] / np.sqrt(inverses[resolved])
+        return 1 / inverses[resolved] - shift, coefficients.T
+
+    def _orthonormal_basis(self, shift: float) -> Array:
+        """Coefficients of a basis that is orthonormal in ``K + shift M``, without directions lost to rounding."""
+        gram = self.stiffness + shift * self.mass
+        sizes = np.sqrt(np.abs(gram.diagonal())) + 1e-300
+        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
+        kept = values > _DEPENDENT
+        return vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]
 
 
 class Subspace:
-    """The span of some vectors, with the projections of ``K``, ``M`` and a load on it.
+    """A span that grows by one vector at a time.
 
     The vectors are not orthogonalised. They are mostly Galerkin corrections, which are far from dependent already.
     """
@@ -30,12 +67,18 @@ class Subspace:
         """Whether there is no room for another vector."""
         return self.size == _CAPACITY
 
+    @property
+    def projection(self) -> Projection:
+        """On the present vectors."""
+        k = self.size
+        return Projection(self._vectors[:k], self._stiffness[:k, :k], self._mass[:k, :k], self._load[:k])
+
     def clear(self) -> None:
         """Forget all vectors."""
         self.size = 0
 
     def set_load(self, load: Array) -> None:
-        """Choose the load that :meth:`guess` and :meth:`ritz` refer to."""
+        """Choose the load that is projected."""
         self._data = load
         self._load[: self.size] = total(self._pencil.comm, self._vectors[: self.size] @ load)
 
@@ -51,31 +94,3 @@ class Subspace:
             self._mass[k, : k + 1] = self._mass[: k + 1, k] = mass
             self._load[k] = load[k]
             self.size += 1
-
-    def guess(self, shift: float) -> Array:
-        """The Galerkin solution of ``(K + shift M) x = load``."""
-        whiten = self._whiten(shift)
-        return self.vector(whiten @ (self._load[: self.size] @ whiten))
-
-    def ritz(self, shift: float) -> tuple[Array, Array, Array]:
-        """Ascending Ritz values, the coefficients of their unit vectors in columns, and the load's share in each.
-
-        They are found from ``M`` against ``K + shift M``, so that the smallest are accurate whatever the largest are.
-        """
-        whiten = self._whiten(shift)
-        inverse, vectors = np.linalg.eigh(whiten.T @ self._mass[: self.size, : self.size] @ whiten)
-        resolved = np.flatnonzero(inverse > 1e-15 * inverse.max(initial=0.0))[::-1]
-        coefficients = whiten @ vectors[:, resolved] / np.sqrt(inverse[resolved])
-        return 1 / inverse[resolved] - shift, coefficients, self._load[: self.size] @ coefficients
-
-    def vector(self, coefficients: Array) -> Array:
-        """The vector with these coefficients."""
-        return coefficients @ self._vectors[: self.size]
-
-    def _whiten(self, shift: float) -> Array:
-        """Coefficients of a basis that is orthonormal in ``K + shift M``, without directions lost to rounding."""
-        gram = (self._stiffness + shift * self._mass)[: self.size, : self.size]
-        sizes = np.sqrt(np.abs(gram.diagonal())) + 1e-300
-        values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
-        kept = values > 1e-11
-        return vectors[:, kept] / np.sqrt(values[kept]) / sizes[:, None]

@@ -1,193 +1,147 @@
-"""One group's share of the shifted solves, each to its part of the tolerance."""
+"""One group's share of the shifted solves of one evaluation."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
 from ..quadrature.rule import Array
-from .collective import total
-from .kernel import Kernel
+from ..quadrature.scheme import BATCH
+from .budget import Account, Allowance, Budget
+from .nullspace import NullSpace
 from .pencil import EPS, Pencil
 from .schedule import Schedule
-from .selection import Solvers
+from .shifted.interface import Batch, Solutions
+from .shifted.selection import Solvers
 from .spectrum import Spectrum
-from .subspace import Subspace
+from .subspace import Projection
 
-_BLOCK_ENTRIES = 1 << 16  # solutions are added to the results in blocks, of at least this size if there are few results
-
-
-@dataclass
-class Budget:
-    """The solves of all groups together may put an error of ``tol * norms`` into the results.
-
-    While ``estimate`` is given, it updates ``norms`` from Ritz values and the data's share in each Ritz vector.
-    ``insist`` holds the solves to this even under a stopping rule of the user's.
-    """
-
-    tol: float
-    norms: Array
-    insist: bool
-    estimate: Callable[[Array, Array], Array] | None = None
+_CHUNK = 4096  # columns of the results that are updated at once, so that no large temporary is made
 
 
-@dataclass
-class Account:
-    """What some solves cost, and what they did to the results.
+@dataclass(frozen=True)
+class Group:
+    """A group's own copy of the problem, and its solvers."""
 
-    Attributes
-    ----------
-    spent : numpy.ndarray
-        The bound on the error that they caused in each result.
-    rounding : numpy.ndarray
-        The squared error that rounding is expected to have caused.
-    lowest : float
-        The least Rayleigh quotient that was seen below the spectrum's lower bound, if any.
-    """
-
-    spent: Array
-    rounding: Array
-    lowest: float = math.inf
-    solves: int = 0
-    iterations: int = 0
-    setups: int = 0
-    solver: str = ""
-
-    @classmethod
-    def total(cls, accounts: list[Account]) -> Account:
-        """The errors of several groups together."""
-        spent, rounding = np.sum([(each.spent, each.rounding) for each in accounts], axis=0)
-        return cls(spent, rounding, min(each.lowest for each in accounts))
+    pencil: Pencil
+    nullspace: NullSpace
+    solvers: Solvers
 
 
 class Worker:
-    """The solves of one group, on its own copy of the pencil: :meth:`begin`, :meth:`run` each stage, :meth:`finish`."""
+    """:meth:`run` each stage in turn, and then read ``sums``, this group's terms of each result, and ``account``.
 
-    def __init__(self, pencil: Pencil, kernel: Kernel, solvers: Solvers) -> None:
-        self._pencil, self._kernel, self._solvers = pencil, kernel, solvers
-        self._subspace = Subspace(pencil)
+    ``hint`` is a vector near the data, if one is known, and ``advance`` is told how many solves each batch had.
+    """
 
-    def begin(
-        self, schedule: Schedule, hint: Array | None, budget: Budget, spectrum: Spectrum, advance: Callable[[], None]
+    def __init__(
+        self,
+        group: Group,
+        schedule: Schedule,
+        *,
+        budget: Budget,
+        spectrum: Spectrum,
+        hint: Array | None,
+        advance: Callable[[int], None],
     ) -> None:
-        """Start an evaluation. ``hint`` is near the data, and ``advance`` is called after each solve."""
-        self._schedule, self._hint, self._budget = schedule, hint, budget
-        self._spectrum, self._advance = spectrum, advance
-        self._solvers.choose(schedule.my_shifts)
-        self._subspace.clear()
-        self._account = Account(np.zeros(len(schedule.sizes)), np.zeros(len(schedule.sizes)))
-        count, pencil = len(schedule.sizes), self._pencil
-        width = max(min(count, 16), min(_BLOCK_ENTRIES * pencil.comm.size // pencil.size, 64))
-        self._sums, self._solutions = np.zeros((count, pencil.local_size)), np.zeros((width, pencil.local_size))
-        self._pending: list[tuple[float, Array, Array]] = []  # shift, weights and gains of each row of _solutions
-        self._setups_before = self._solvers.current.setups
-        self._earned = 0.0  # the share of the budget that belongs to the solves so far
-        clear = min(max(1e-4 * spectrum.lower, self._kernel.resolution), spectrum.lower / 4)
-        self._least_shift = clear if self._kernel.dimension else 0.0
+        self._pencil, self._nullspace, self._solvers = group.pencil, group.nullspace, group.solvers
+        self._schedule, self._budget, self._spectrum = schedule, budget, spectrum
+        self._hint, self._advance = hint, advance
+        count = len(schedule.sizes)
+        self.sums = np.zeros((count, self._pencil.local_size))
+        self.account = Account(spent=np.zeros(count), rounding=np.zeros(count))
+        self._least_shift = self._nullspace.least_shift(spectrum.lower)
 
     def run(self, k: int, load: Array) -> Array:
         """Solve this group's share of stage ``k``, and return its part of what the stage hands on."""
-        schedule = self._schedule
-        stage, gains, mine = schedule.scheme.stages[k], schedule.scheme.gains[k], schedule.mine[k]
-        handed = np.zeros(self._pencil.local_size)
-        if len(mine) and self._solvers.iterative:
-            self._prepare(max(stage.shifts[mine[0]], self._least_shift), load)
-        for j in mine:
-            shift, solution = float(stage.shifts[j]), self._solutions[len(self._pending)]
-            self._earned += schedule.shares[k][j]
-            self._solve(shift, gains[:, j], load, solution)
-            if stage.feeds[j]:
-                handed += stage.feeds[j] * solution
-            self._pending.append((shift, stage.weights[:, j], gains[:, j]))
-            if len(self._pending) == len(self._solutions):
-                self._add_pending()
-            self._advance()
-        return handed
+        schedule, account = self._schedule, self.account
+        if k == 0:
+            self._solvers.choose(np.maximum(schedule.my_shifts, self._least_shift))
+            account.solver = self._solvers.current.name
+        stage, mine = schedule.scheme.stages[k], schedule.mine[k]
+        handed = np.zeros((1, self._pencil.local_size))
+        for start in range(0, len(mine), BATCH):
+            chosen = mine[start : start + BATCH]
+            shifts, gains, shares = (
+                stage.shifts[chosen],
+                schedule.scheme.gains[k][:, chosen],
+                schedule.shares[k][chosen],
+            )
+            solutions = self._solve(shifts, load, gains, shares)
+            _add_combinations(self.sums, stage.weights[:, chosen], solutions.vectors)
+            if stage.feeds[chosen].any():
+                _add_combinations(handed, stage.feeds[None, chosen], solutions.vectors)
+            # K + shift M is itself rounded, which moves the lowest modes by a relative error of about this.
+            noise = EPS / 4 * (2 + self._spectrum.stiffness / (self._spectrum.lower + shifts))
+            account.rounding += (gains * noise) ** 2 @ solutions.squares
+            account.spent += gains @ solutions.errors
+            account.earned += shares.sum()
+            account.solves += len(chosen)
+            self._advance(len(chosen))
+        return handed[0]
 
-    def finish(self) -> tuple[Array, Account]:
-        """This group's terms of each result, and the account of this evaluation."""
-        self._add_pending()
-        solver, account, sums = self._solvers.current, self._account, self._sums
-        account.solver, account.setups = solver.name, solver.setups - self._setups_before
-        account.solves = len(self._schedule.my_shifts)
-        del self._sums, self._solutions, self._hint
-        return sums, account
+    def _solve(self, shifts: Array, load: Array, gains: Array, shares: Array) -> Solutions:
+        """One batch. A shift too close to zero for a singular ``K`` is reached from the least safe one."""
+        unsafe = shifts < self._least_shift
+        allowance = Allowance(self._budget, self.account, gains * np.where(unsafe, 2.0, 1.0), shares)
+        safe_shifts, first = np.maximum(shifts, self._least_shift), not self.account.solves
+        solutions = self._submit(Batch(safe_shifts, load, allowance, self._spectrum, self._observe, first, self._hint))
+        if not unsafe.any():
+            return solutions
+        vectors, errors = solutions.vectors.copy(), solutions.errors.copy()
+        for j in np.flatnonzero(unsafe):
+            errors[j] = self._lower_shift(shifts[j], vectors[j], errors[j])
+        return Solutions(vectors, errors, solutions.squares, solutions.iterations)
 
-    def _add_pending(self) -> None:
-        """Add the latest solutions to the results, in one pass over those."""
-        if not self._pending:
-            return
-        done, spectrum = self._solutions[: len(self._pending)], self._spectrum
-        shifts, weights, gains = (np.array(column) for column in zip(*self._pending, strict=True))
-        self._pending.clear()
-        squares = total(self._pencil.comm, np.einsum("ji,ji,i->j", done, done, self._pencil.M.diagonal))
-        # K + shift M is itself rounded, which moves the lowest modes by a relative error of about this.
-        noise = EPS / 4 * (2 + spectrum.stiffness / (spectrum.lower + shifts))
-        self._account.rounding += squares @ (gains * noise[:, None]) ** 2
-        if self._sums.size:
-            dgemm(1.0, done.T, weights, beta=1.0, c=self._sums.T, overwrite_c=True)
+    def _lower_shift(self, shift: float, x: Array, error: float) -> float:
+        """Turn the solution ``x`` at the least safe shift into that at ``shift``, and return its error.
 
-    def _prepare(self, shift: float, load: Array) -> None:
-        """Point the subspace at a new load, and seed it with one rough and one smooth vector if it is empty."""
-        rough = load / self._pencil.M.diagonal
-        self._load_norm = math.sqrt(self._pencil.dot(load, rough))
-        self._subspace.set_load(load)
-        if not self._subspace.size:
-            self._learn(rough if self._hint is None else self._hint.copy())
-            self._learn(self._solvers.krylov.precondition(shift, load))
-
-    def _solve(self, shift: float, gains: Array, load: Array, out: Array) -> None:
-        """Solve one system into ``out``."""
-        if shift >= self._least_shift:
-            self._account.spent += gains * self._solve_once(shift, gains, load, out)
-            return
-        # A shift too close to zero for a singular K is reached from a safe one, by a fixed-point iteration.
-        safe = self._least_shift
+        With ``S = (K + safe M)⁻¹`` and ``T = (safe - shift) S M``, the solution is ``Σ Tᵏ x``, and ``‖T‖ ≤ 1/5``. The
+        terms' errors and the remainder are kept so small that the error at most doubles.
+        """
+        pencil, safe = self._pencil, self._least_shift
         contraction = (safe - shift) / (self._spectrum.lower + safe)
-        error = self._solve_once(safe, gains * 2, load, out)
-        for _ in range(math.ceil(math.log(EPS) / math.log(contraction))):
-            self._kernel.remove(out)
-            data = load + (safe - shift) * self._pencil.M(out)
-            error = contraction * error + self._solve_once(safe, gains * 2, data, out, warm=True)
-        self._account.spent += gains * error
+        self._nullspace.remove(x)
+        term, size = x, pencil.norm(x)
+        target = max(error, EPS * size) / 8
+        negligible = 2 * target
+        while contraction * size > negligible:
+            load = self._nullspace.split_load((safe - shift) * pencil.M(term))[0]
+            allowance = Allowance.of_one_solve(target, self._budget.insist)
+            solved = self._submit(Batch(np.array([safe]), load, allowance, self._spectrum))
+            term = solved.vectors[0].copy()
+            self._nullspace.remove(term)
+            x += term
+            error, target, size = error + solved.errors[0], target / 2, min(pencil.norm(term), contraction * size)
+        return float((error + contraction * size) / (1 - contraction))
 
-    def _solve_once(self, shift: float, gains: Array, load: Array, out: Array, warm: bool = False) -> float:
-        """Solve within what has been earned of the budget, from ``out`` if ``warm``, and return the error's bound."""
-        account, budget = self._account, self._budget
-        if not self._solvers.iterative:
-            account.iterations += self._solvers.direct.solve(shift, load, out)
-            return 0.0
-        size = self._load_norm / (self._spectrum.lower + shift)
-        room = np.maximum(self._earned * budget.tol * budget.norms - account.spent, 0.0)
-        limiting = gains * 10 * size > room
-        target = max((room[limiting] / gains[limiting]).min(initial=10 * size), EPS / 100 * size)
-        if not warm:
-            out[:] = self._subspace.guess(shift)
-        correction, error, iterations = self._solvers.krylov.solve(
-            shift, load, out, target, self._spectrum, budget.insist
-        )
-        account.iterations += iterations
-        out += correction
-        if iterations and not warm:
-            if self._subspace.full:
-                self._subspace.clear()
-                correction = out.copy()
-            self._learn(correction)
-        return error
+    def _submit(self, batch: Batch) -> Solutions:
+        solver, account = self._solvers.current, self.account
+        before = solver.setups
+        solutions = self._solvers.solve(batch)
+        account.setups += solver.setups - before
+        account.iterations += solutions.iterations
+        account.solver = self._solvers.current.name
+        return solutions
 
-    def _learn(self, vector: Array) -> None:
-        """Add a vector to the subspace, estimate the results' norms there, and watch for a mode below the bound."""
+    def _observe(self, projection: Projection) -> None:
+        """Estimate the results' norms from Ritz values, and watch for a mode below the spectrum's bound."""
         spectrum, budget, pencil = self._spectrum, self._budget, self._pencil
-        self._kernel.remove(vector)
-        self._subspace.add(vector)
-        values, coefficients, shares = self._subspace.ritz(spectrum.lower)
-        if len(values) and values[0] < spectrum.lower:
-            mode = self._subspace.vector(coefficients[:, 0])
-            self._kernel.remove(mode)
-            self._account.lowest = min(self._account.lowest, pencil.dot(mode, pencil.K(mode)) / pencil.norm(mode) ** 2)
-        if budget.estimate is not None and len(values):
+        values, coefficients = projection.ritz(spectrum.lower)
+        if not len(values):
+            return
+        if values[0] < spectrum.lower:
+            mode = coefficients[0] @ projection.vectors
+            self._nullspace.remove(mode)
+            self.account.lowest = min(self.account.lowest, pencil.dot(mode, pencil.K(mode)) / pencil.norm(mode) ** 2)
+        if budget.estimate is not None:
+            shares = coefficients @ projection.load
             budget.norms = budget.estimate(np.clip(values, spectrum.lower, spectrum.upper), shares)
+
+
+def _add_combinations(sums: Array, weights: Array, vectors: Array) -> None:
+    """``sums += weights @ vectors``."""
+    for start in range(0, sums.shape[1], _CHUNK):
+        sums[:, start : start + _CHUNK] += weights @ vectors[:, start : start + _CHUNK]

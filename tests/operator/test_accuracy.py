@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from oracle import AMG, Dense, Sines, distance, gather, noise, square
+from oracle import Dense, Sines, distance, gather, noise, square
 
 from firedrake_fraclap import AccuracyWarning, BesselQuadrature, FracLap
 
@@ -37,16 +37,16 @@ def test_against_a_dense_eigendecomposition(dimension, tol, solver):
     ],
     ids=["1d", "2d", "3d"],
 )
-def test_against_sine_modes_on_a_large_mesh(mesh, n, tol):
+def test_against_sine_modes_on_a_large_mesh(mesh, n, tol, lanes):
     V = fd.FunctionSpace(mesh(n), "CG", 1)
     sines, s = Sines(V, n), fd.Constant(0.5)
-    A = FracLap(V, s, tol=tol, solver_parameters=AMG)
+    A = FracLap(V, s, tol=tol)
     for power in 0.02, 0.5, 0.98:
         s.assign(power)
         for coefficients in sines.samples():
             exact = sines.function(coefficients * sines.values**-power)
             assert distance(A.solve(sines.function(coefficients)), exact) <= tol
-    assert A.stats.unknowns > 100_000
+    assert A.stats.unknowns > 100_000 and "lanes" in A.stats.solver
     assert A.stats.lambda_min < sines.values.min() and sines.values.max() < A.stats.lambda_max
 
 
@@ -80,9 +80,9 @@ def test_a_given_rule_is_summed(compress, solver):
     assert len(A.quadrature) < 12 if compress else A.quadrature is rule
 
 
-def test_the_default_rule_without_compression():
+def test_the_default_rule_without_compression(solver):
     V = square(6)
-    oracle, f, A = Dense(V), noise(V), FracLap(V, 0.4, compress=False)
+    oracle, f, A = Dense(V), noise(V), FracLap(V, 0.4, compress=False, solver_parameters=solver)
     assert oracle.error(A.solve(f), oracle.solve(0.4, f)) <= 1e-8
     assert A.stats.shifts > 100
 

@@ -10,11 +10,14 @@ from firedrake_fraclap import FracLap
 
 
 @pytest.mark.parametrize("name", cases.CASES)
-def test_every_case_meets_tol(name):
+def test_every_case_meets_tol(name, request):
     V, arguments, oracle = cases.build(name)
-    for solver in None, AMG:
+    for kind, solver in ("", None), ("cg + shared AMG", AMG), ("cg in 8 lanes", None):
+        if "lanes" in kind:
+            request.getfixturevalue("lanes")
         A = FracLap(V, 0.6, solver_parameters=solver, **arguments)
         oracle.check(A, 0.6)
+        assert A.stats.solver.startswith(kind)
         assert oracle.values[oracle.null] / 3 < A.stats.lambda_min < oracle.values[oracle.null]
         assert oracle.values[-1] < A.stats.lambda_max
 

@@ -32,8 +32,9 @@ def demo(tmp_path, monkeypatch):
 
 
 @pytest.mark.parallel([1, 2])
-def test_lshape(demo):
+def test_lshape(demo, capsys):
     assert demo("lshape")["error"] == pytest.approx(6.6e-4, abs=5e-6)
+    assert "cg in 8 lanes" in MPI.COMM_WORLD.bcast(capsys.readouterr().out)
 
 
 def test_lshape_on_a_gmsh_file(demo):

@@ -18,7 +18,7 @@ PACKAGE = ROOT / "firedrake_fraclap"
 MAIN_JOB = """
 from firedrake import *
 import firedrake_fraclap
-V = FunctionSpace(UnitSquareMesh(8, 8), "CG", 2)
+V = FunctionSpace(UnitSquareMesh(24, 24), "CG", 2)  # large enough for the compiled solver
 x, y = SpatialCoordinate(V.mesh())
 f = sin(pi * x) * sin(pi * y)
 print(firedrake_fraclap.__file__, round(norm(firedrake_fraclap.FracLap(V, 0.5).solve(f)) * 2**1.5 * pi, 3))
@@ -56,9 +56,10 @@ def test_the_tests_import_this_clone():
 def test_what_the_wheel_and_the_sdist_hold(source):
     stem = f"firedrake_fraclap-{firedrake_fraclap.__version__}"
     with zipfile.ZipFile(source / "dist" / f"{stem}-py3-none-any.whl") as wheel:
-        assert {str(path.relative_to(ROOT)) for path in [*PACKAGE.rglob("*.py"), PACKAGE / "py.typed"]} <= set(
-            wheel.namelist()
-        )
+        assert {
+            str(path.relative_to(ROOT))
+            for path in [*PACKAGE.rglob("*.py"), *PACKAGE.rglob("*.c"), PACKAGE / "py.typed"]
+        } <= set(wheel.namelist())
         metadata = wheel.read(f"{stem}.dist-info/METADATA").decode().splitlines()
     required = [line.split()[1][:5] for line in metadata if line.startswith("Requires-Dist") and "extra" not in line]
     assert required == ["numpy", "scipy"]  # nothing that could make pip replace Firedrake or PETSc
@@ -106,16 +107,21 @@ except ImportError as error:
     ("layer", "allowed"),
     [
         ("quadrature", {"numpy", "scipy"}),
-        ("solvers", {"numpy", "scipy", "mpi4py", "petsc4py", "petsctools", "quadrature"}),
-        ("discretisation", {"numpy", "scipy", "mpi4py", "petsc4py", "firedrake", "ufl", "quadrature", "solvers"}),
+        ("parallel", {"numpy", "mpi4py", "petsc4py", "quadrature"}),
+        ("solvers", {"numpy", "scipy", "mpi4py", "petsc4py", "petsctools", "pyop2", "quadrature", "parallel"}),
+        (
+            "discretisation",
+            {"numpy", "scipy", "mpi4py", "petsc4py", "firedrake", "ufl", "quadrature", "parallel", "solvers"},
+        ),
     ],
 )
 def test_imports_run_one_way(layer, allowed):
     imported = set()
-    for path in (PACKAGE / layer).glob("*.py"):
+    for path in (PACKAGE / layer).rglob("*.py"):
+        depth = len(path.relative_to(PACKAGE).parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 imported |= {alias.name.split(".")[0] for alias in node.names}
-            elif isinstance(node, ast.ImportFrom) and node.level != 1:
+            elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
                 imported.add((node.module or "the top layer").split(".")[0])
     assert imported - sys.stdlib_module_names - {"checks"} == allowed

@@ -109,10 +109,10 @@ def test_factors_take_over_when_a_call_keeps_coming_back():
     V = square(70)
     A, f, solvers = FracLap(V, 0.5), noise(V), []
     first = A.solve(f)
-    for _ in range(12):
+    for _ in range(40):
         solvers.append((A.stats.solver, A.stats.setups))
         assert fd.errornorm(first, A.solve(f)) <= 2e-8 * fd.norm(first)
-    assert solvers[0] == ("cg + shared AMG", 0) and solvers[-1] == ("cholesky factors", 0)
+    assert solvers[0] == ("cg in 8 lanes + shared AMG", 0) and solvers[-1] == ("cholesky factors", 0)
     assert sum(setups for _, setups in solvers) == len(A.quadrature)
 
 
@@ -137,10 +137,11 @@ def test_a_long_rule_takes_no_more_memory_than_a_short_one(solver):
     assert peaks[1] < peaks[0] + 1800 * 8 * V.dim() / 20
 
 
-def test_a_mode_below_the_lower_bound_is_caught(problem, monkeypatch):
+@pytest.mark.parametrize("solver", [None, AMG], ids=["lanes", "ksp"])
+def test_a_mode_below_the_lower_bound_is_caught(problem, solver, lanes, monkeypatch):
     V, f, error = problem
     monkeypatch.setattr("firedrake_fraclap.solvers.spectrum._lowest_eigenvalue", lambda *_: (400.0, 2304.0))
-    A = FracLap(V, 0.5, solver_parameters=AMG)
+    A = FracLap(V, 0.5, solver_parameters=solver)
     assert error(A.solve(f)) <= 1e-8
     assert A.stats.lambda_min < 2 * np.pi**2
 

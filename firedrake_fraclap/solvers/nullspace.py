@@ -10,8 +10,8 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..parallel.collective import total
 from ..quadrature.rule import Array
-from .collective import total
 from .errors import MASS_NOT_DEFINITE
 from .pencil import Pencil
 
@@ -21,7 +21,7 @@ _ROUNDING = 1e-13  # |K z| below this share of |diag(K) z| is what assembly leav
 
 
 @dataclass(frozen=True)
-class Family:
+class NullVectors:
     """``count`` null vectors on disjoint pieces: number ``i`` is ``values`` where ``labels == i``, and else zero.
 
     No matrix entry couples two pieces. The label -1 belongs to none.
@@ -31,17 +31,22 @@ class Family:
     labels: Labels
     count: int
 
+    def columns(self, values: Array) -> sparse.csc_array:
+        """``values`` on each piece, and zero elsewhere."""
+        rows = np.flatnonzero(self.labels >= 0)
+        return sparse.csc_array((values[rows], (rows, self.labels[rows])), shape=(len(values), self.count))
 
-class Kernel:
+
+class NullSpace:
     """Splits vectors into a part in the null space and a part orthogonal to it in the mass inner product."""
 
-    def __init__(self, pencil: Pencil, families: list[Family]) -> None:
-        self.families, self._comm = families, pencil.comm
+    def __init__(self, pencil: Pencil, spanning: list[NullVectors]) -> None:
+        self._comm = pencil.comm
         self.dimension, self.resolution = 0, 0.0
-        if not families:
+        if not spanning:
             return
-        self._basis = sparse.hstack([_columns(f.values, f) for f in families], format="csc")
-        self._loads = sparse.hstack([_columns(pencil.M(f.values), f) for f in families], format="csc")
+        self._basis = sparse.hstack([each.columns(each.values) for each in spanning], format="csc")
+        self._loads = sparse.hstack([each.columns(pencil.M(each.values)) for each in spanning], format="csc")
         gram = total(self._comm, (self._basis.T @ self._loads).toarray())
         if (gram.diagonal() <= 0).any():
             raise ValueError(MASS_NOT_DEFINITE)
@@ -54,6 +59,10 @@ class Kernel:
         stiffness = total(self._comm, self._basis.power(2).T @ pencil.K.diagonal)
         self.resolution = 1e-12 * float((stiffness / sizes**2).max())
         """A shift that lifts the null space well clear of the rounding errors in ``K``."""
+
+    def least_shift(self, lowest: float) -> float:
+        """The least shift that is safe to solve with, if no other eigenvalue lies below ``lowest``."""
+        return min(max(1e-4 * lowest, self.resolution), lowest / 4) if self.dimension else 0.0
 
     def split_load(self, load: Array) -> tuple[Array, Array, float]:
         """The load without its null part, that part as a vector, and that part's norm."""
@@ -70,13 +79,13 @@ class Kernel:
             x -= (self._basis @ (self._whiten @ coordinates)).T
 
 
-def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray[np.bool_]) -> list[Family]:
+def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray[np.bool_]) -> list[NullVectors]:
     """The restrictions of ``constants`` to connected pieces that ``K`` maps to zero.
 
     A piece with an ``anchored`` unknown is known not to float, however close to zero it is mapped.
     """
     labels, count = _pieces(pencil.K.mat)
-    families = []
+    floating = []
     for constant in constants:
         residual, size = _null_test(pencil, constant)
         sums = [np.bincount(labels, terms, count) for terms in (residual, size, anchored * constant**2, constant**2)]
@@ -84,16 +93,16 @@ def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray
         floats = (residual <= _ROUNDING**2 * size) & (anchors == 0) & (present > 0)
         if floats.any():
             numbers = np.where(floats, np.cumsum(floats) - 1, -1)
-            families.append(Family(constant, numbers[labels], int(floats.sum())))
-    return families
+            floating.append(NullVectors(constant, numbers[labels], int(floats.sum())))
+    return floating
 
 
-def null_family(pencil: Pencil, vector: Array) -> Family | None:
-    """``vector`` as a family of one, if it is not zero and ``K`` maps it to zero."""
+def as_null_vector(pencil: Pencil, vector: Array) -> NullVectors | None:
+    """``vector``, if it is not zero and ``K`` maps it to zero."""
     residual, size = total(pencil.comm, np.array(_null_test(pencil, vector)).sum(axis=1))
     if size == 0 or not residual <= (1000 * _ROUNDING) ** 2 * size:
         return None
-    return Family(vector, np.zeros(len(vector), dtype=np.intp), 1)
+    return NullVectors(vector, np.zeros(len(vector), dtype=np.intp), 1)
 
 
 def _null_test(pencil: Pencil, vector: Array) -> tuple[Array, Array]:
@@ -102,17 +111,12 @@ def _null_test(pencil: Pencil, vector: Array) -> tuple[Array, Array]:
     return pencil.K(vector) ** 2 / np.where(diagonal > 0, diagonal, 1.0), diagonal * vector**2
 
 
-def _columns(values: Array, family: Family) -> sparse.csc_array:
-    rows = np.flatnonzero(family.labels >= 0)
-    return sparse.csc_array((values[rows], (rows, family.labels[rows])), shape=(len(values), family.count))
-
-
 def _pieces(matrix: PETSc.Mat) -> tuple[Labels, int]:
     """The connected piece of the matrix graph that each local row is in, and the number of pieces."""
     comm = matrix.comm.tompi4py()
     first, end = matrix.getOwnershipRange()
-    pointers, columns, values = matrix.getDiagonalBlock().getValuesCSR()
-    graph = sparse.csr_array((values, columns, pointers), shape=(end - first, end - first))
+    pointers, columns = matrix.getDiagonalBlock().getRowIJ()
+    graph = sparse.csr_array((np.ones(len(columns)), columns, pointers), shape=(end - first, end - first))
     # The pattern is symmetric, so the strong components, which need no transpose, are the pieces.
     count, labels = connected_components(graph, connection="strong")
     if comm.size == 1:

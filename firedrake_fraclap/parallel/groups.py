@@ -16,8 +16,6 @@ from petsc4py import PETSc
 
 from ..quadrature.rule import Array
 from .collective import total
-from .kernel import Family
-from .pencil import Pencil
 
 UNKNOWNS_PER_RANK = 20_000
 """With fewer, a multigrid cycle spends more time on messages than on arithmetic."""
@@ -125,17 +123,15 @@ class Layout:
         self.index = across.rank * groups + colour
         self.sizes: list[int] = np.bincount(colours).tolist() * across.size
 
-    def replicate(self, pencil: Pencil) -> Pencil:
-        """This group's copy of the pencil. Vectors can be moved from now on."""
-        if self.groups == 1:
-            return pencil
-        copy = Pencil(*(product.mat.getRedundantMatrix(self.groups, self.comm) for product in (pencil.K, pencil.M)))
-        first, _ = copy.K.mat.getOwnershipRange()
-        self._shared = pencil.K.mat.createVecRight()
-        self._own = PETSc.Vec().createSeq(copy.local_size, comm=PETSc.COMM_SELF)
-        rows = PETSc.IS().createStride(copy.local_size, first, 1, comm=PETSc.COMM_SELF)
+    def replicate(self, *matrices: PETSc.Mat) -> list[PETSc.Mat]:
+        """This group's copies of matrices of one size. Vectors can be moved from now on."""
+        copies = [matrix.getRedundantMatrix(self.groups, self.comm) for matrix in matrices]
+        first, end = copies[0].getOwnershipRange()
+        self._shared = matrices[0].createVecRight()
+        self._own = PETSc.Vec().createSeq(end - first, comm=PETSc.COMM_SELF)
+        rows = PETSc.IS().createStride(end - first, first, 1, comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
-        return copy
+        return copies
 
     def spread(self, x: Array) -> Array:
         """This group's copy of a vector."""
@@ -144,10 +140,6 @@ class Layout:
         self._shared.array[:] = x
         self._scatter.scatter(self._shared, self._own)
         return self._own.array_r.copy()
-
-    def spread_family(self, family: Family) -> Family:
-        """This group's copy of some null vectors."""
-        return Family(self.spread(family.values), self.spread(family.labels * 1.0).astype(np.intp), family.count)
 
     def add_up(self, rows: Array) -> Array:
         """The sums, over all groups, of the vectors in ``rows``."""

@@ -1,0 +1,71 @@
+"""The rows of other ranks that this rank's rows refer to."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from ..quadrature.rule import Array
+from .collective import everyone
+
+Indices = NDArray[np.integer]
+
+
+class Halo:
+    """A numbering with this rank's ``rows`` first and its ghosts after them, and PETSc's exchanges for it.
+
+    The ghosts are those of the global numbers in ``wanted`` that other ranks own. An array in this numbering has
+    ``size`` rows, of any width and type.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, rows: int, wanted: list[Indices]) -> None:
+        self.rows = self.size = rows
+        self._forest: PETSc.SF | None = None
+        if comm.size == 1:
+            return
+        starts = np.cumsum([0, *everyone(comm, rows)])
+        self._first = int(starts[comm.rank])
+        self._ghosts = np.unique(np.concatenate([numbers[self._is_ghost(numbers)] for numbers in wanted]))
+        self.size = rows + len(self._ghosts)
+        owners = np.searchsorted(starts, self._ghosts, side="right") - 1
+        originals = np.column_stack([owners, self._ghosts - starts[owners]])
+        self._forest = PETSc.SF().create(comm)
+        self._forest.setGraph(rows, None, originals.astype(PETSc.IntType).ravel())
+        self._copied = np.repeat(np.arange(rows), self._forest.computeDegree())  # a row for each ghost of it
+
+    def localise(self, numbers: Indices) -> NDArray[np.int32]:
+        """Global numbers in this numbering, which needs only 32 bits whatever ``PetscInt`` has."""
+        if self._forest is None:
+            return numbers.astype(np.int32, copy=False)
+        local, ghosts = numbers - self._first, self._is_ghost(numbers)
+        local[ghosts] = self.rows + np.searchsorted(self._ghosts, numbers[ghosts])
+        return local.astype(np.int32, copy=False)
+
+    def update(self, x: Array) -> None:
+        """Give each ghost its owner's value."""
+        if self._forest is not None:
+            exchange = _row_type(x.shape[1] * x.itemsize), x[: self.rows], x[self.rows :], MPI.REPLACE
+            self._forest.bcastBegin(*exchange)
+            self._forest.bcastEnd(*exchange)
+
+    def accumulate(self, x: Array) -> None:
+        """Add each ghost to its owner's value. PETSc can move floats, but not add them."""
+        if self._forest is not None:
+            received = np.empty((len(self._copied), x.shape[1]), dtype=x.dtype)
+            exchange = _row_type(x.shape[1] * x.itemsize), x[self.rows :], received
+            self._forest.gatherBegin(*exchange)
+            self._forest.gatherEnd(*exchange)
+            np.add.at(x, self._copied, received)
+
+    def _is_ghost(self, numbers: Indices) -> NDArray[np.bool_]:
+        return (numbers < self._first) | (numbers >= self._first + self.rows)
+
+
+@cache
+def _row_type(size: int) -> MPI.Datatype:
+    """An MPI type for ``size`` bytes."""
+    return MPI.INT.Create_contiguous(size // MPI.INT.size).Commit()

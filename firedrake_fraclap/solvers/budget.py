@@ -1,0 +1,97 @@
+"""How the tolerance is shared among the shifted solves. ``docs/method.md`` derives the inequalities."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..quadrature.rule import Array
+
+
+@dataclass
+class Budget:
+    """The solves of all groups together may put an error of ``tol * norms`` into the results.
+
+    While ``estimate`` is given, it updates ``norms`` from Ritz values and the data's share in each Ritz vector.
+    ``insist`` holds the solves to this even under a stopping rule of the user's.
+    """
+
+    tol: float
+    norms: Array
+    insist: bool
+    estimate: Callable[[Array, Array], Array] | None = None
+
+
+@dataclass
+class Account:
+    """What some solves cost, and what they did to the results.
+
+    Attributes
+    ----------
+    spent : numpy.ndarray
+        The bound on the error that they caused in each result.
+    rounding : numpy.ndarray
+        The squared error that rounding is expected to have caused.
+    earned : float
+        Their share of the budget.
+    lowest : float
+        The least Rayleigh quotient that was seen below the spectrum's lower bound, if any.
+    """
+
+    spent: Array
+    rounding: Array
+    earned: float = 0.0
+    lowest: float = math.inf
+    solves: int = 0
+    iterations: int = 0
+    setups: int = 0
+    solver: str = ""
+
+    @classmethod
+    def total(cls, accounts: list[Account]) -> Account:
+        """The errors of several groups together."""
+        spent, rounding = np.sum([(each.spent, each.rounding) for each in accounts], axis=0)
+        return cls(spent, rounding, lowest=min(each.lowest for each in accounts))
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """The errors that a batch of solves may have: its ``shares`` of the budget, and what earlier solves left.
+
+    An error ``e`` in solve ``j`` puts at most ``gains[p, j] e`` into result ``p``.
+    """
+
+    budget: Budget
+    account: Account
+    gains: Array
+    shares: Array
+
+    @classmethod
+    def of_one_solve(cls, error: float, insist: bool) -> Allowance:
+        """The allowance of a solve that may have this error."""
+        one, zero = np.ones(1), np.zeros(1)
+        return cls(Budget(error, one, insist), Account(zero, zero), gains=one[None], shares=one)
+
+    def admits(self, errors: Array) -> bool:
+        """Whether the solves may have these errors."""
+        return bool((self.gains @ errors <= self._room(len(errors))).all())
+
+    def next_target(self, errors: Sequence[float]) -> float:
+        """The largest error that the next solve may have, when those before it had ``errors``."""
+        done = len(errors)
+        room = np.maximum(self._room(done + 1) - self.gains[:, :done] @ errors, self._least_room(self.shares[done]))
+        with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+            return float(np.fmin.reduce(room / self.gains[:, done], initial=math.inf))
+
+    def _room(self, count: int) -> Array:
+        """What the first ``count`` solves may put into each result."""
+        share = self.shares[:count].sum()
+        left = (self.account.earned + share) * self.budget.tol * self.budget.norms - self.account.spent
+        return np.maximum(left, self._least_room(share))
+
+    def _least_room(self, share: float) -> Array:
+        """A falling estimate of the norms can leave nothing. The engine sees it if this overdraws the budget."""
+        return share / 10 * self.budget.tol * self.budget.norms

@@ -1,0 +1,1 @@
+"""The interchangeable solvers for ``(K + shift M) x = load``, and the choice between them."""

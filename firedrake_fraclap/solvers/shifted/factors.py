@@ -1,0 +1,170 @@
+"""Direct shifted solves, with the factors kept for later calls while memory allows."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...parallel.collective import anywhere, largest
+from ...quadrature.rule import Array
+from ..errors import NOT_DEFINITE, SolveFailure, Unsuitable, run
+from ..pencil import Pencil, Product, Views
+from .interface import Batch, Solutions
+from .options import Options
+from .refinement import Refined, ShiftedSystem
+
+MOST_KEPT = 160  # a step size that keeps changing fills this many places and no more
+
+_ENTRY_BYTES = 12  # a value and its column
+_UNREPORTED_FILL = 3  # a package that reports no fill is taken to keep both triangles, in a poorer ordering
+_ZERO_PIVOTS = (PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT)
+
+
+def factor_bytes(pencil: Pencil, dimension: int) -> float:
+    """The expected memory, on each rank, of one matrix with its Cholesky factor under nested dissection."""
+    nonzeros, size = pencil.nonzeros, max(pencil.size, 2)
+    fill = {1: 0.0, 2: 2.2 * math.log2(size)}.get(dimension, 8 * size ** (1 / 3))
+    return _ENTRY_BYTES * (1.5 * nonzeros + size * fill) / pencil.comm.size
+
+
+def can_factor(pencil: Pencil) -> bool:
+    """Whether this PETSc has factors for the pencil that tell its inertia."""
+    return pencil.comm.size == 1 or bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+@dataclass
+class _Factor:
+    """``exact`` says that it was made with plain options, and has left only rounding in a residual."""
+
+    ksp: PETSc.KSP
+    fresh: bool = True
+    exact: bool = False
+
+
+class DirectSolver:
+    """A KSP with factors for each recent shift, within ``budget`` bytes on a rank.
+
+    The first solve with each factor is checked. If options may have made the factors inexact, every solve is, and is
+    refined as far as needed.
+    """
+
+    quality = 1.0
+
+    def __init__(self, pencil: Pencil, options: Options, dimension: int, budget: float) -> None:
+        self._pencil, self._options, self._dimension, self._budget = pencil, options, dimension, budget
+        self._views = Views(pencil.K.mat)
+        self._kept: dict[float, _Factor] = {}  # least recently used first
+        self._wanted: set[float] = set()
+        self._capacity = 1
+        self.setups = 0
+        self.name = f"{options.given.get('pc_type', 'cholesky')} factors"
+
+    def expect(self, shifts: Array) -> None:
+        """Announce the shifts of a call, whose factors are the last to be given up."""
+        self._wanted = set(shifts[:MOST_KEPT].tolist())
+
+    def solve(self, batch: Batch) -> Solutions:
+        """See :class:`ShiftedSolver`."""
+        vectors, iterations = np.zeros((len(batch.shifts), len(batch.load))), 0
+        errors: list[float] = []
+        for shift, vector in zip(batch.shifts.tolist(), vectors, strict=True):
+            factor, error = self._factor(shift), 0.0
+            iterations += self._run(factor, shift, batch.load, vector)
+            if not factor.exact:
+                checked = self._check(factor, shift, batch, vector, batch.allowance.next_target(errors))
+                vector[:], error = checked.vector, checked.error
+                iterations += checked.iterations
+            errors.append(error)
+        return Solutions.measured(self._pencil, vectors, errors, iterations)
+
+    def probe(self, shift: float, load: Array, most: int) -> Array:
+        """See :class:`Inverse`. Sylvester's law of inertia shows whether the matrix is definite."""
+        factor = self._factor(shift)
+        inertia = {"mat_mumps_icntl_13": 1, "mat_mumps_icntl_24": 1}  # MUMPS's needs both
+        try:
+            with self._options.completed(inertia):
+                solution = self.precondition(shift, load)
+        except SolveFailure as failure:
+            if anywhere(self._pencil.comm, factor.ksp.pc.getFailedReason() in _ZERO_PIVOTS):
+                raise ValueError(NOT_DEFINITE) from failure
+            raise Unsuitable(f"with Cholesky factors, {failure}") from failure
+        if factor.ksp.pc.getFactorMatrix().getInertia()[0] > 0:
+            raise ValueError(NOT_DEFINITE)
+        return solution
+
+    def precondition(self, shift: float, load: Array) -> Array:
+        """See :class:`Inverse`."""
+        return self._solve_again(self._factor(shift), shift, load)[0]
+
+    def close(self) -> None:
+        """See :class:`ShiftedSolver`."""
+        while self._kept:
+            self._kept.popitem()[1].ksp.destroy()
+
+    def _check(self, factor: _Factor, shift: float, batch: Batch, vector: Array, target: float) -> Refined:
+        matrix = Product(factor.ksp.getOperators()[0])
+        system = ShiftedSystem(self._pencil, batch.spectrum, shift, matrix, batch.load)
+        if self._options.plain_factors and system.only_rounding(vector, system.error_bound(system.residual(vector))):
+            factor.exact = bool(anywhere(self._pencil.comm, batch.load.any()))
+            return Refined(vector, 0.0, 0)
+        return system.refine(partial(self._solve_again, factor, shift), vector, target)
+
+    def _solve_again(self, factor: _Factor, shift: float, load: Array, reduction: float = 0.0) -> tuple[Array, int]:
+        solution = np.zeros_like(load)
+        return solution, self._run(factor, shift, load, solution)
+
+    def _run(self, factor: _Factor, shift: float, load: Array, out: Array) -> int:
+        if not factor.fresh:
+            return run(factor.ksp, self._views, shift, load, out)
+        with self._options.completed(self._defaults()):
+            self._options.configure(factor.ksp)
+            factor.ksp.pc.setReusePreconditioner(False)  # the KSP may hold the factors of another shift
+            iterations = run(factor.ksp, self._views, shift, load, out)
+        if not self.setups:
+            self._capacity = int(min(MOST_KEPT, max(1, self._budget // self._bytes(factor.ksp))))
+        self.setups += 1
+        factor.fresh = False
+        return iterations
+
+    def _bytes(self, ksp: PETSc.KSP) -> float:
+        """The memory of one matrix with its factors, on a rank."""
+        pencil = self._pencil
+        try:
+            entries = ksp.pc.getFactorMatrix().getInfo()["nz_used"]
+        except PETSc.Error:
+            entries = 0
+        size = _ENTRY_BYTES * (entries + pencil.nonzeros) / pencil.comm.size
+        if entries < pencil.nonzeros / 2:
+            size = _UNREPORTED_FILL * factor_bytes(pencil, self._dimension)
+        return largest(pencil.comm, np.array(size))
+
+    def _factor(self, shift: float) -> _Factor:
+        """The one that is kept for this shift, or else one that is still to be made."""
+        self._kept[shift] = factor = self._kept.pop(shift, None) or _Factor(self._spare(shift))
+        return factor
+
+    def _spare(self, shift: float) -> PETSc.KSP:
+        """A KSP on ``K + shift M``: a new one, or an old one whose symbolic factorisation still serves."""
+        if len(self._kept) < self._capacity:
+            ksp = PETSc.KSP().create(self._pencil.K.mat.comm)
+            ksp.setOperators(self._pencil.shifted(shift))
+            return ksp
+        unwanted = (old for old in self._kept if old not in self._wanted)
+        ksp = self._kept.pop(next(unwanted, next(reversed(self._kept)))).ksp
+        self._pencil.shifted(shift, ksp.getOperators()[0])
+        return ksp
+
+    def _defaults(self) -> dict[str, object]:
+        defaults: dict[str, object] = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_zeropivot": 0.0}
+        if self._options.mentions("pc_factor_mat_solver_type"):
+            return defaults
+        if self._pencil.comm.size == 1:
+            ordering = "rcm" if self._dimension == 1 else "nd"
+            defaults.update(pc_factor_mat_solver_type="petsc", pc_factor_mat_ordering_type=ordering)
+        elif can_factor(self._pencil):
+            defaults.update(pc_factor_mat_solver_type="mumps")
+        return defaults

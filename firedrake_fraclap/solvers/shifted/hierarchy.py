@@ -1,0 +1,122 @@
+"""One multigrid hierarchy that serves every shift."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from petsc4py import PETSc
+
+from ...parallel.collective import anywhere
+from ...quadrature.rule import Array
+from ..errors import NOT_DEFINITE, Unsuitable
+from ..pencil import Pencil, share_pattern
+from .options import Options
+
+COARSENING: dict[str, Any] = {
+    # Weak couplings would spoil the aggregates, and small weights would fill the levels.
+    "pc_gamg_threshold": 0.015,
+    "pc_gamg_prolongator_filter": 0.05,
+    "pc_gamg_coarse_eq_limit": 100,
+    # These only save set-up time.
+    "pc_gamg_esteig_ksp_type": "cg",
+    "pc_gamg_esteig_ksp_max_it": 5,
+    "pc_gamg_graph_symmetrize": False,
+    "pc_gamg_low_memory_threshold_filter": True,
+}
+# GAMG's own cycle is never applied, so it should cost nothing to set up.
+_NO_CYCLE = {"mg_levels_ksp_type": "preonly", "mg_levels_pc_type": "none", "mg_coarse_pc_type": "none"}
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """What the matrices alone do not tell about a problem.
+
+    Attributes
+    ----------
+    dimension : int
+        Of the mesh.
+    modes : list of numpy.ndarray
+        The smooth vectors that the coarse levels must represent.
+    interpolations : callable
+        Makes the interpolations of a mesh hierarchy, from fine to coarse, if there is one.
+    """
+
+    dimension: int
+    modes: list[Array]
+    interpolations: Callable[[], list[PETSc.Mat]] = list
+
+
+@dataclass(frozen=True)
+class CoarseLevel:
+    """The Galerkin matrices of ``K + base M`` and of ``M``, and the interpolation to the next finer level."""
+
+    stiffness: PETSc.Mat
+    mass: PETSc.Mat
+    interpolation: PETSc.Mat
+
+
+class Hierarchy:
+    """The coarse ``levels`` of a pencil, from fine to coarse. Those of any shift are combinations of their matrices.
+
+    ``base`` is a tiny shift for a singular ``K``, and else zero. The first interpolations may be ``given``, for a
+    scalar problem. GAMG makes the rest.
+    """
+
+    def __init__(
+        self, pencil: Pencil, base: float, modes: list[Array], options: Options, given: Sequence[PETSc.Mat] = ()
+    ) -> None:
+        self.pencil, self.base = pencil, base
+        self.name = "shared geometric multigrid" if given else "shared AMG"
+        self.levels: list[CoarseLevel] = []
+        with PETSc.Log.Event("FracLapCoarsen"):
+            matrix = pencil.shifted(base) if base else pencil.K.mat
+            if not given:
+                _set_modes(matrix, modes)
+            steps = []
+            for interpolation in given:
+                matrix = matrix.ptap(interpolation)
+                steps.append((interpolation, matrix))
+            steps += _coarsen(matrix, options)
+            mass = pencil.M.mat
+            for interpolation, galerkin in steps[: options.most_levels - 1]:
+                stiffness = galerkin.duplicate(copy=True)
+                # On one rank GAMG does not move its matrices, so each still holds the symbolic part of its product.
+                mass = mass.ptap(interpolation, result=galerkin if pencil.comm.size == 1 else None)
+                self.levels.append(_level(stiffness, mass.duplicate(copy=True), interpolation))
+
+
+def _coarsen(matrix: PETSc.Mat, options: Options) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+    """GAMG's interpolations, each with its coarse matrix."""
+    gamg = PETSc.PC().create(matrix.comm)
+    gamg.setOperators(matrix)
+    with options.without("mg_", "pc_mg_"), options.completed(COARSENING, pc_type="gamg", **_NO_CYCLE):
+        options.configure(gamg)
+        try:
+            gamg.setUp()
+        except PETSc.Error as error:
+            raise Unsuitable(f"GAMG cannot coarsen it ({error})") from error
+    levels = range(gamg.getMGLevels() - 1, 0, -1)
+    steps = [(gamg.getMGInterpolation(level), gamg.getMGSmoother(level - 1).getOperators()[1]) for level in levels]
+    gamg.destroy()
+    return steps
+
+
+def _level(stiffness: PETSc.Mat, mass: PETSc.Mat, interpolation: PETSc.Mat) -> CoarseLevel:
+    # An aggregate with fewer unknowns than there are modes leaves empty columns, whose diagonal is arbitrary.
+    diagonal = stiffness.getDiagonal()
+    diagonal.array[mass.getDiagonal().array_r == 0] = diagonal.max()[1]
+    stiffness.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    stiffness.setDiagonal(diagonal)
+    if anywhere(stiffness.comm.tompi4py(), (diagonal.array_r <= 0).any()):
+        raise ValueError(NOT_DEFINITE)  # a column of the interpolation has no energy
+    share_pattern(stiffness, mass)
+    return CoarseLevel(stiffness, mass, interpolation)
+
+
+def _set_modes(matrix: PETSc.Mat, modes: list[Array]) -> None:
+    vectors = [matrix.createVecRight() for _ in modes]
+    for vector, mode in zip(vectors, modes, strict=True):
+        vector.array[:] = mode
+    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))

@@ -1,0 +1,207 @@
+"""A PETSc KSP for one shift after another."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from petsc4py import PETSc
+
+from ...quadrature.rule import Array
+from ..errors import NOT_DEFINITE, SolveFailure, Unsuitable, failing_at, reason_name, run
+from ..nullspace import NullSpace
+from ..pencil import Pencil, Product, Views
+from ..spectrum import PROBE_REDUCTION, QUALITY_MARGIN
+from ..subspace import Subspace
+from .hierarchy import Hierarchy
+from .interface import ONE_LEVEL, Batch, Solutions, sweep_quality
+from .multigrid import USERS_OWN, Multigrid, Smoother
+from .options import Options
+from .refinement import Refined, ShiftedSystem
+
+_REASON = PETSc.KSP.ConvergedReason
+_UNSYMMETRIC = 1e-6  # |x·By - y·Bx| over √(x·Bx y·By), far above rounding
+
+
+class KrylovSolver:
+    """A KSP on one work matrix, preconditioned by the shared hierarchy or, without one, as the options say.
+
+    Each solve starts from the Galerkin projection on the solutions so far. With CG on a cycle whose ``quality`` has
+    been measured, the error in the norm of ``M`` is at most CG's natural residual norm over
+    ``√(quality (λ_min + shift))``. Any other solver is repeated until its true residual bounds the error.
+    """
+
+    def __init__(
+        self,
+        pencil: Pencil,
+        nullspace: NullSpace,
+        options: Options,
+        hierarchy: Hierarchy | None = None,
+        smoother: Smoother = USERS_OWN,
+    ) -> None:
+        self._pencil, self._nullspace, self._options = pencil, nullspace, options
+        self._shift = hierarchy.base if hierarchy else math.nan
+        self._product = Product(pencil.shifted(hierarchy.base if hierarchy else 0.0))
+        self._views, self._subspace = Views(self._product.mat), Subspace(pencil)
+        self._multigrid = Multigrid(hierarchy, smoother, self._product.mat, options) if hierarchy else None
+        self._natural = hierarchy is not None and options.natural_norm
+        self.quality = 0.0  # until it is measured
+        self.setups = 0
+        self._ksp = self._one_level = self._make_ksp(self._multigrid.pc if self._multigrid else None)
+        if self._multigrid:
+            sweep = PETSc.PC().create(self._product.mat.comm)
+            sweep.setType("sor")
+            self._one_level = self._make_ksp(sweep)
+        self.name = f"{self._ksp.getType()} + {self._multigrid.name if self._multigrid else self._ksp.pc.getType()}"
+
+    def solve(self, batch: Batch) -> Solutions:
+        """See :class:`ShiftedSolver`."""
+        self._take_up(batch)
+        vectors, iterations = np.empty((len(batch.shifts), len(batch.load))), 0
+        errors: list[float] = []
+        for shift, floor, vector in zip(batch.shifts, batch.smallest_errors(self._pencil), vectors, strict=True):
+            system = ShiftedSystem(self._pencil, batch.spectrum, float(shift), self._product, batch.load)
+            guess, target = self._subspace.projection.solve(shift), max(batch.allowance.next_target(errors), floor)
+            solved = self._solve_one(system, guess, target, batch.allowance.budget.insist)
+            vector[:] = solved.vector
+            errors.append(solved.error)
+            iterations += solved.iterations
+            if solved.iterations:
+                if self._subspace.full:
+                    self._subspace.clear()
+                self._learn(batch, vector - guess if self._subspace.size else vector.copy())
+        return Solutions.measured(self._pencil, vectors, errors, iterations)
+
+    def probe(self, shift: float, load: Array, most: int) -> Array:
+        """See :class:`Inverse`. It runs CG, whatever the options say."""
+        self._select(shift, coarse_levels=True)
+        ksp = PETSc.KSP().create(self._product.mat.comm)
+        ksp.setType("cg")
+        ksp.setPC(self._ksp.pc)
+        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+        ksp.setTolerances(rtol=PROBE_REDUCTION, atol=0.0, divtol=1e300, max_it=most)
+        ksp.setComputeSingularValues(True)
+        solution = np.zeros_like(load)
+        with failing_at(shift), self._views(load, solution) as vectors:
+            ksp.solve(*vectors)
+        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+        smallest = ksp.computeExtremeSingularValues()[1]
+        ksp.destroy()
+        if reason == _REASON.DIVERGED_INDEFINITE_MAT:
+            raise ValueError(NOT_DEFINITE)
+        if reason < 0 or not smallest > 0:
+            raise Unsuitable(f"{self.name} stopped after {iterations} iterations with {reason_name(reason)}")
+        if self._options.tunes_cycle and not self._is_symmetric(shift):
+            raise Unsuitable("the multigrid options do not give a symmetric, linear cycle")
+        self.quality = min(1.0, QUALITY_MARGIN * smallest)
+        return solution
+
+    def precondition(self, shift: float, load: Array) -> Array:
+        """See :class:`Inverse`."""
+        ksp, result = self._select(shift), np.empty_like(load)
+        with failing_at(shift), self._views(load, result) as vectors:
+            ksp.pc.apply(*vectors)
+        return result
+
+    def close(self) -> None:
+        """See :class:`ShiftedSolver`."""
+        self._ksp.destroy()
+        self._one_level.destroy()
+
+    def _take_up(self, batch: Batch) -> None:
+        """Point the subspace at the load. A new evaluation starts it with one rough and one smooth vector."""
+        if batch.first:
+            self._subspace.clear()
+        self._subspace.set_load(batch.load)
+        if batch.first:
+            self._learn(batch, batch.load / self._pencil.M.diagonal if batch.hint is None else batch.hint.copy())
+            self._learn(batch, self.precondition(batch.shifts[0], batch.load))
+
+    def _learn(self, batch: Batch, vector: Array) -> None:
+        self._nullspace.remove(vector)
+        self._subspace.add(vector)
+        batch.observe(self._subspace.projection)
+
+    def _solve_one(self, system: ShiftedSystem, guess: Array, target: float, insist: bool) -> Refined:
+        """A stopping rule of the user's replaces ``target``, unless we ``insist``: then that solve is repeated."""
+        ksp, own_stopping = self._select(system.shift), self._options.own_stopping
+        if own_stopping and not insist:
+            solution, iterations = self._run(ksp, system.load)
+            return Refined(solution, self._best_bound(ksp, system, system.residual(solution)), iterations)
+        if self._natural and self.quality:
+            return self._solve_in_natural_norm(ksp, system, guess, target)
+
+        def solve_roughly(residual: Array, reduction: float) -> tuple[Array, int]:
+            if not own_stopping:
+                ksp.setTolerances(rtol=np.clip(reduction / 5, 1e-10, 0.1), atol=0.0)
+            return self._run(ksp, residual)
+
+        solved = system.refine(solve_roughly, guess, target)
+        if solved.error > target:
+            reason = f"STAGNATION (the error bound stays at {solved.error / target:.1g} tol)"
+            raise SolveFailure.at(system.shift, reason, solved.iterations)
+        return solved
+
+    def _solve_in_natural_norm(self, ksp: PETSc.KSP, system: ShiftedSystem, guess: Array, target: float) -> Refined:
+        gap, iterations = system.spectrum.lower + system.shift, 0
+        while True:
+            quality = self._quality(ksp, system)
+            ksp.setTolerances(rtol=0.0, atol=min(target * math.sqrt(quality * gap), 1e300))
+            correction, count = self._run(ksp, system.residual(guess))
+            guess, iterations = guess + correction, iterations + count
+            seen = ksp.computeExtremeSingularValues()[1] if count > 1 else 1.0
+            error = ksp.getResidualNorm() / math.sqrt(min(quality, seen) * gap)
+            if seen >= quality or error <= target:
+                return Refined(guess, error, iterations)
+            self.quality = QUALITY_MARGIN * seen  # the cycle is worse than it was thought to be
+
+    def _quality(self, ksp: PETSc.KSP, system: ShiftedSystem) -> float:
+        if ksp is self._ksp:
+            return self.quality
+        return min(self.quality, float(sweep_quality(self._pencil, system.spectrum, system.shift)))
+
+    def _best_bound(self, ksp: PETSc.KSP, system: ShiftedSystem, residual: Array) -> float:
+        """The lesser of the two bounds on the error that has this residual."""
+        bound = system.error_bound(residual)
+        if not self.quality:
+            return bound
+        energy = abs(self._pencil.dot(residual, self.precondition(system.shift, residual)))
+        return min(bound, math.sqrt(energy / self._quality(ksp, system) / (system.spectrum.lower + system.shift)))
+
+    def _is_symmetric(self, shift: float) -> bool:
+        dot, scale = self._pencil.dot, self._pencil.M.diagonal**0.5
+        x, y = (self._nullspace.split_load(scale * self._pencil.noise(seed))[0] for seed in (5, 6))
+        bx, by = self.precondition(shift, x), self.precondition(shift, y)
+        return (dot(x, by) - dot(y, bx)) ** 2 <= _UNSYMMETRIC**2 * dot(x, bx) * dot(y, by)
+
+    def _run(self, ksp: PETSc.KSP, load: Array) -> tuple[Array, int]:
+        solution = np.zeros_like(load)
+        return solution, run(ksp, self._views, self._shift, load, solution)
+
+    def _select(self, shift: float, coarse_levels: bool = False) -> PETSc.KSP:
+        """Bring the matrices to ``shift``, and return the KSP for it."""
+        if shift != self._shift:
+            self._pencil.shifted(shift, self._product.mat)
+            self._shift = shift
+            self.setups += self._multigrid is None
+        if self._multigrid is None or not (coarse_levels or shift <= ONE_LEVEL * self._pencil.stiffest):
+            return self._one_level
+        self._multigrid.set_shift(shift)
+        return self._ksp
+
+    def _make_ksp(self, pc: PETSc.PC | None) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self._product.mat.comm)
+        ksp.setOperators(self._product.mat)
+        defaults = {"ksp_type": "cg"}
+        if self._natural:
+            defaults["ksp_norm_type"] = "natural"
+        with self._options.completed(defaults, **({"pc_type": "none"} if pc else {})):
+            self._options.configure(ksp)
+        if pc:
+            pc.setOptionsPrefix(self._options.prefix)
+            pc.setOperators(self._product.mat)
+            pc.setReusePreconditioner(False)  # the bounds rest on a cycle that follows the shift
+            ksp.setPC(pc)
+        if self._natural:
+            ksp.setComputeSingularValues(True)
+        return ksp

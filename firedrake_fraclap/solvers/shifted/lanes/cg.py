@@ -1,0 +1,121 @@
+"""The recurrences of preconditioned CG, with a system in each lane."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ....parallel.collective import total
+from ....quadrature.rule import Array
+from ....quadrature.scheme import BATCH
+from ...pencil import Pencil
+from ...subspace import Projection
+from .cycle import Cycle
+from .kernels import Kernels, lanes
+
+Flags = NDArray[np.bool_]
+
+
+class ConjugateGradients:
+    """CG for ``(K + shift M) x = load`` from zero: :meth:`start`, then :meth:`step` as often as needed.
+
+    Floats would not hold every residual, so the cycle gets ``scale r``, of about unit energy. Its answer ``z`` is then
+    a multiple of ``B r``, for the preconditioner ``B``. CG's iterates do not depend on that multiple.
+
+    Attributes
+    ----------
+    energy : numpy.ndarray
+        ``r·B r`` in each lane.
+    curvature : numpy.ndarray
+        ``p·(K + shift M) p`` for the last direction of each lane.
+    """
+
+    def __init__(self, kernels: Kernels, pencil: Pencil, cycle: Cycle) -> None:
+        self._kernels, self._pencil, self._cycle = kernels, pencil, cycle
+        self._halo, self._rows = cycle.finest.halo, pencil.local_size
+        self._x, self._p = lanes(self._halo.size), lanes(self._halo.size, np.float32)
+        self._r, self._q = lanes(self._rows), lanes(self._rows)
+        self._shifts, self._alpha, self._beta, self._scale, self._sums = lanes(5)
+        self._pairing: Array = np.ones(BATCH)  # r·z
+        self._multiple: Array = np.ones(BATCH)  # B r over z
+        self.energy: Array = np.ones(BATCH)
+        self.curvature: Array = np.ones(BATCH)
+        self._load: Array = np.empty(0)
+        self._history: list[tuple[Array, Array]] = []  # the textbook's alpha and beta at each step
+        self._steps = np.zeros(BATCH, dtype=int)  # that each lane took
+
+    @property
+    def solutions(self) -> Array:
+        """A row for each lane."""
+        return self._x[: self._rows].T
+
+    def precondition(self, shifts: Array, load: Array, coarse_levels: bool) -> Array:
+        """``B load`` in the first lane."""
+        self._begin(shifts, load, coarse_levels)
+        return self._cycle.finest.x[: self._rows, 0].astype(float) * self._multiple[0]
+
+    def start(self, shifts: Array, load: Array, coarse_levels: bool) -> None:
+        """Take up new systems."""
+        self._begin(shifts, load, coarse_levels)
+        self._load, self._history, self._steps = load, [], np.zeros(BATCH, dtype=int)
+        self._x.fill(0)
+        self._p[:] = self._cycle.finest.x
+
+    def step(self, active: Flags) -> None:
+        """One iteration. A lane that is not ``active`` stays as it is, and must not become active again."""
+        kernels, pairing, energy, multiple = self._kernels, self._pairing, self.energy, self._multiple
+        self._halo.update(self._p)
+        kernels.multiply(self._cycle.matrices, self._shifts, self._p, self._q, self._sums)
+        self.curvature = total(self._pencil.comm, self._sums)
+        self._alpha[:] = _ratio(pairing, self.curvature, active)
+        self._reduce_residual(expected_energy=energy)
+        self._beta[:] = _ratio(self._pairing, pairing, active)
+        kernels.update_solution(self._rows, self._x, self._alpha, self._p, self._cycle.finest.x, self._beta)
+        self._history.append((self._alpha / multiple, _ratio(self.energy, energy, active)))
+        self._steps += self._alpha > 0
+
+    def smallest_ritz_values(self) -> Array:
+        """Of ``B (K + shift M)`` in each lane, from Lanczos' matrix, or 1 for a lane that took no step."""
+        smallest = np.ones(BATCH)
+        for lane in np.flatnonzero(self._steps):
+            alpha, beta = np.array(self._history[: self._steps[lane]])[:, :, lane].T
+            # Lanczos' matrix is F Fᵀ for this bidiagonal F.
+            factor = np.diag(alpha**-0.5) + np.diag(np.sqrt(np.abs(beta[:-1]) / alpha[:-1]), -1)
+            smallest[lane] = np.linalg.eigvalsh(factor @ factor.T)[0]
+        return smallest
+
+    def projection(self) -> Projection:
+        """On the present solutions."""
+        stiffness, mass = lanes(BATCH), lanes(BATCH)
+        self._halo.update(self._x)
+        self._kernels.project(self._cycle.matrices, self._x, stiffness, mass)
+        stiffness, mass = total(self._pencil.comm, [stiffness + stiffness.T, mass + mass.T]) / 2
+        return Projection(self.solutions, stiffness, mass, total(self._pencil.comm, self.solutions @ self._load))
+
+    def squares(self) -> Array:
+        """The squared norms of the solutions in ``diag(M)``."""
+        self._kernels.weigh(self._rows, self._x, self._pencil.M.diagonal, self._sums)
+        return total(self._pencil.comm, self._sums)
+
+    def _begin(self, shifts: Array, load: Array, coarse_levels: bool) -> None:
+        pencil = self._pencil
+        self._shifts[:], self._alpha[:] = shifts, 0.0
+        self._cycle.set_shifts(shifts, coarse_levels)
+        self._r[:] = load[:, None]
+        self._reduce_residual(expected_energy=pencil.dot(load, load / pencil.M.diagonal) / (pencil.stiffest + shifts))
+
+    def _reduce_residual(self, expected_energy: Array) -> None:
+        """``r -= alpha q``, and then ``z``, ``r·z`` and the energy."""
+        kernels, cycle, grid = self._kernels, self._cycle, self._cycle.finest
+        self._scale[:] = np.sqrt(cycle.gains / np.where(expected_energy > 0, expected_energy, 1.0))
+        kernels.update_residual(self._rows, self._r, self._alpha, self._q, grid.load, self._scale)
+        cycle.run()
+        kernels.dot(self._rows, grid.load, grid.x, self._sums)
+        self._pairing = total(self._pencil.comm, self._sums) / self._scale
+        self._multiple = cycle.gains / self._scale
+        self.energy = self._multiple * self._pairing
+
+
+def _ratio(top: Array, bottom: Array, active: Flags) -> Array:
+    """``top / bottom`` in the active lanes, if ``bottom`` is positive, and else zero."""
+    return np.divide(top, bottom, out=np.zeros(BATCH), where=active & (bottom > 0))

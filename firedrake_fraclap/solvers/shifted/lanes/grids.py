@@ -1,0 +1,106 @@
+"""The levels of a hierarchy, laid out for the compiled loops."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from petsc4py import PETSc
+
+from ....parallel.collective import anywhere, largest
+from ....parallel.halo import Halo
+from ....quadrature.rule import Array
+from ...errors import Unsuitable
+from ..hierarchy import Hierarchy
+from .kernels import ENTRY, Interpolation, Kernels, Level, Matrices, lanes
+
+_WIDEST_RANGE = 1e24  # of the diagonals. Floats reach from 1e-38 to 1e38, and the shifts and vectors need the rest.
+_MOST_ENTRIES = 2**30  # on a rank, for the loops count them in 32 bits
+
+
+@dataclass(frozen=True)
+class Units:
+    """The cycle works on ``(K + shift M) / stiffness``, with the shifts counted in multiples of ``shift``."""
+
+    stiffness: float
+    shift: float
+
+    @classmethod
+    def of(cls, hierarchy: Hierarchy) -> Units:
+        """Those that put the diagonals of ``K`` and of ``M`` as near to 1 as can be."""
+        pencil = hierarchy.pencil
+        top = largest(pencil.comm, pencil.M.diagonal) * pencil.stiffest
+        bottom = -largest(pencil.comm, -(pencil.K.diagonal + hierarchy.base * pencil.M.diagonal))
+        if top > _WIDEST_RANGE * bottom:
+            raise Unsuitable("the entries of the matrices span more than floats can hold")
+        return cls(top**0.5 * bottom**0.5, pencil.stiffest)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One level: its matrices in floats, its vectors ``load`` and ``x``, and the interpolation from the next."""
+
+    halo: Halo
+    level: Level
+    load: Array
+    x: Array
+    interpolation: Interpolation | None
+
+
+def lay_out(kernels: Kernels, hierarchy: Hierarchy, units: Units, shifts: Array) -> tuple[Matrices, list[Grid]]:
+    """The finest matrices in doubles, and all grids from fine to coarse. They share the array ``shifts``."""
+    pencil = hierarchy.pencil
+    pairs = [(pencil.K.mat, pencil.M.mat), *((level.stiffness, level.mass) for level in hierarchy.levels)]
+    transfers = [None, *(level.interpolation for level in hierarchy.levels)]
+    grids: list[Grid] = []
+    from_coarser = None
+    for (stiffness, mass), to_finer in zip(pairs[::-1], transfers[::-1], strict=True):
+        halo, matrices, interpolation = _localise(stiffness, mass, to_finer)
+        level = _split(kernels, matrices, halo, units, shifts)
+        grids.insert(0, Grid(halo, level, level.arrays["load"], level.arrays["x"], from_coarser))
+        from_coarser = interpolation
+    return matrices, grids
+
+
+def _localise(
+    stiffness: PETSc.Mat, mass: PETSc.Mat, to_finer: PETSc.Mat | None
+) -> tuple[Halo, Matrices, Interpolation | None]:
+    """A level's matrices and its interpolation to the finer one, with the columns of both in one local numbering."""
+    comm = stiffness.comm.tompi4py()
+    start, columns, k = stiffness.getValuesCSR()
+    if anywhere(comm, len(columns) > _MOST_ENTRIES):
+        raise Unsuitable("a rank holds too many entries")
+    rows, interpolation = len(start) - 1, None
+    if to_finer is None:
+        halo = Halo(comm, rows, [columns])
+    else:
+        weight_start, weight_columns, weights = to_finer.getValuesCSR()
+        halo = Halo(comm, rows, [columns, weight_columns])
+        interpolation = Interpolation(
+            start=weight_start.astype(np.int32),
+            column=halo.localise(weight_columns),
+            weight=weights.astype(np.float32),
+        )
+    m = mass.getValuesCSR()[2]
+    return (
+        halo,
+        Matrices(rows=rows, start=start.astype(np.int32), column=halo.localise(columns), k=k, m=m),
+        interpolation,
+    )
+
+
+def _split(kernels: Kernels, matrices: Matrices, halo: Halo, units: Units, shifts: Array) -> Level:
+    rows, entries = halo.rows, len(matrices.arrays["k"])  # room for all, but only what is written takes memory
+    level = Level(
+        rows=rows,
+        lower_start=np.empty(rows + 1, dtype=np.int32),
+        lower=np.empty(entries, dtype=ENTRY),
+        upper_start=np.empty(rows + 1, dtype=np.int32),
+        upper=np.empty(entries, dtype=ENTRY),
+        pivots=np.empty(rows, dtype=ENTRY),
+        shifts=shifts,
+        load=lanes(halo.size, np.float32),
+        x=lanes(halo.size, np.float32),
+    )
+    kernels.split(matrices, 1 / units.stiffness, units.shift / units.stiffness, level)
+    return level

@@ -1,0 +1,103 @@
+"""The compiled loops of ``kernels.c``, and the structures that they take."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable
+from importlib import resources
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import DTypeLike, NDArray
+from pyop2 import compilation
+
+from ....quadrature.scheme import BATCH
+
+ENTRY = np.dtype([("column", np.int32), ("k", np.float32), ("m", np.float32)])
+
+# PyOP2 asks for -ffast-math, with which some compilers make the loading of a library flush denormals in the whole
+# process. A later flag wins.
+_FLAGS = ("-fno-fast-math", "-ffp-contract=fast")
+_ALIGNMENT = 64
+
+Loop = Callable[..., None]
+
+
+class _Structure(ctypes.Structure):
+    """A C structure whose pointers are given as arrays, which it keeps alive."""
+
+    def __init__(self, **fields: NDArray | int) -> None:
+        self.arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+        super().__init__(**{**fields, **{name: array.ctypes.data for name, array in self.arrays.items()}})
+
+
+def _pointers(*names: str) -> list[tuple[str, type[ctypes.c_void_p]]]:
+    return [(name, ctypes.c_void_p) for name in names]
+
+
+class Matrices(_Structure):
+    """``K`` and ``M`` in compressed rows."""
+
+    _fields_ = [("rows", ctypes.c_int64), *_pointers("start", "column", "k", "m")]
+
+
+class Level(_Structure):
+    """One level of the cycle."""
+
+    _fields_ = [
+        ("rows", ctypes.c_int64),
+        *_pointers("lower_start", "lower", "upper_start", "upper", "pivots", "shifts", "load", "x"),
+    ]
+
+
+class Interpolation(_Structure):
+    """``P`` in compressed rows."""
+
+    _fields_ = _pointers("start", "column", "weight")
+
+
+class _Vector:
+    """The type of an argument that comes from :func:`lanes`."""
+
+    @staticmethod
+    def from_param(array: NDArray) -> ctypes.c_void_p:
+        return ctypes.c_void_p(array.ctypes.data)
+
+
+class Kernels:
+    """The functions of ``kernels.c``, with the same names and arguments."""
+
+    def __init__(self, library: ctypes.CDLL) -> None:
+        def declare(name: str, *arguments: type) -> Loop:
+            function = getattr(library, name)
+            function.argtypes, function.restype = arguments, None
+            return function
+
+        matrices, level, interpolation = map(ctypes.POINTER, (Matrices, Level, Interpolation))
+        rows, number, vector = ctypes.c_int64, ctypes.c_double, _Vector
+        self.split = declare("split", matrices, number, number, level)
+        self.sweep_down = declare("sweep_down", level)
+        self.restrict_residual = declare("restrict_residual", level, interpolation, vector)
+        self.add_correction = declare("add_correction", level, interpolation, vector)
+        self.sweep_up = declare("sweep_up", level)
+        self.dot = declare("dot", rows, *[vector] * 3)
+        self.update_residual = declare("update_residual", rows, *[vector] * 5)
+        self.update_solution = declare("update_solution", rows, *[vector] * 5)
+        self.multiply = declare("multiply", matrices, *[vector] * 4)
+        self.project = declare("project", matrices, *[vector] * 3)
+        self.weigh = declare("weigh", rows, *[vector] * 3)
+
+
+def load_kernels(comm: MPI.Comm) -> Kernels:
+    """Compile the loops, or find them in PyOP2's cache. Collective."""
+    source = resources.files(__package__).joinpath("kernels.c").read_text(encoding="utf-8")
+    return Kernels(compilation.load(source, "c", cppargs=_FLAGS, ldargs=_FLAGS, comm=comm))
+
+
+def lanes(rows: int | None = None, dtype: DTypeLike = np.float64) -> NDArray:
+    """Zeros, aligned as the loops need: a number for each lane, or so many rows of those."""
+    size = (1 if rows is None else rows) * BATCH * np.dtype(dtype).itemsize
+    memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    values = memory[start : start + size].view(dtype)
+    return values if rows is None else values.reshape(rows, BATCH)

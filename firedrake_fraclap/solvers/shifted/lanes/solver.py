@@ -1,0 +1,122 @@
+"""The shifted solver in lanes: its probe, its error bounds, and when it stops."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ....quadrature.rule import Array
+from ....quadrature.scheme import BATCH
+from ...errors import NOT_DEFINITE, Unsuitable
+from ...nullspace import NullSpace
+from ...spectrum import PROBE_REDUCTION, QUALITY_MARGIN
+from ...subspace import Projection
+from ..hierarchy import Hierarchy
+from ..interface import ONE_LEVEL, Batch, Solutions, sweep_quality
+from ..options import Options
+from .cg import ConjugateGradients, Flags
+from .cycle import Cycle
+from .kernels import load_kernels
+from .ksp import LaneKSP, Monitor
+
+_MOST_ITERATIONS = 2000
+_ROUNDED_ENERGY = 1e-6  # a negative energy below this share of the last one is rounding in the cycle
+
+# The probe's shifts over the lowest coarse eigenvalue. Solutions at the small ones span the lowest mode well, and the
+# large ones try the cycle where the mass matrix counts.
+_PROBE_SHIFTS = np.array([0, 0.25, 1, 3, 10, 30, 1e3, 1e5])
+
+
+class LaneSolver:
+    """CG on the shared hierarchy for a whole batch at once.
+
+    The error of a lane in the norm of ``M`` is at most ``√(r·B r / (quality (λ_min + shift)))``, where ``quality`` is
+    the smallest eigenvalue of ``B (K + shift M)``. All lanes go on until those bounds together fit the allowance.
+    """
+
+    setups = 0
+
+    def __init__(self, hierarchy: Hierarchy, nullspace: NullSpace, options: Options) -> None:
+        kernels = load_kernels(hierarchy.pencil.comm)
+        self._pencil, self._nullspace = hierarchy.pencil, nullspace
+        self._cycle = Cycle(kernels, hierarchy)
+        self._cg = ConjugateGradients(kernels, self._pencil, self._cycle)
+        self.name = f"cg in {BATCH} lanes + {hierarchy.name}"
+        self.quality = 1.0
+        self._ksp = LaneKSP(self._pencil, self._cycle, options)
+
+    def solve(self, batch: Batch) -> Solutions:
+        """See :class:`ShiftedSolver`."""
+        count = len(batch.shifts)
+        errors, iterations = self._ksp.run(batch, self._iterate)
+        return Solutions(self._cg.solutions[:count], errors, self._cg.squares()[:count], count * iterations)
+
+    def probe(self, shift: float, load: Array, most: int) -> Array:
+        """See :class:`Inverse`."""
+        cg = self._cg
+        lowest = min(self._cycle.coarse_eigenvalue(self._nullspace.dimension), self._pencil.stiffest)
+        shifts = shift + lowest * _PROBE_SHIFTS
+        cg.start(shifts, load, coarse_levels=True)
+        goal = PROBE_REDUCTION**2 * cg.energy
+        if not (goal > 0).all():
+            raise Unsuitable("floats do not resolve this operator")
+        for _ in range(most):
+            self._step(cg.energy > PROBE_REDUCTION**2 * goal)
+            if (cg.energy <= goal).all():
+                self.quality = min(1.0, QUALITY_MARGIN * cg.smallest_ritz_values().min())
+                projection = self._projection()
+                _, coefficients = projection.ritz(shifts[1])
+                return coefficients[0] @ projection.vectors
+        raise Unsuitable(f"Gauss-Seidel multigrid takes over {most} iterations")
+
+    def precondition(self, shift: float, load: Array) -> Array:
+        """See :class:`Inverse`."""
+        return self._cg.precondition(np.full(BATCH, shift), load, coarse_levels=True)
+
+    def close(self) -> None:
+        """See :class:`ShiftedSolver`."""
+        self._ksp.close()
+
+    def _iterate(self, batch: Batch, monitor: Monitor) -> Array:
+        """Run CG to convergence, and return the error bounds."""
+        cg, pencil, count = self._cg, self._pencil, len(batch.shifts)
+        shifts = np.pad(batch.shifts, (0, BATCH - count), mode="edge")
+        floors = np.pad(batch.smallest_errors(pencil), (0, BATCH - count), constant_values=np.inf)
+        coarse_levels = bool(shifts[0] <= ONE_LEVEL * pencil.stiffest)
+        quality = np.full(BATCH, self.quality)
+        if not coarse_levels:
+            quality = np.minimum(quality, sweep_quality(pencil, batch.spectrum, shifts))
+
+        def bounds() -> Array:
+            return np.sqrt(np.abs(cg.energy) / (quality * (batch.spectrum.lower + shifts)))
+
+        def converged() -> bool:
+            return not active.any() or batch.allowance.admits(bounds()[:count])
+
+        cg.start(shifts, batch.load, coarse_levels)
+        active = np.full(BATCH, True)
+        for iteration in range(_MOST_ITERATIONS):
+            monitor(iteration, float(np.abs(cg.energy[:count]).max() ** 0.5))
+            active &= bounds() > floors
+            if converged():
+                # That was on trust. Now see whether the cycle is as good, and the results as large, as was thought.
+                seen = cg.smallest_ritz_values()
+                quality = np.where(seen < quality, QUALITY_MARGIN * seen, quality)
+                if batch.first and converged():
+                    batch.observe(self._projection())
+                if converged():
+                    return bounds()[:count]
+            self._step(active)
+        raise Unsuitable(f"the lanes did not converge in {_MOST_ITERATIONS} iterations")
+
+    def _step(self, active: Flags) -> None:
+        cg = self._cg
+        before = cg.energy
+        cg.step(active)
+        if not (np.isfinite(cg.energy).all() and (cg.energy >= -_ROUNDED_ENERGY * before)[active].all()):
+            raise Unsuitable("floats do not resolve this operator")
+        if (cg.curvature < 0)[active].any():
+            raise ValueError(NOT_DEFINITE)
+
+    def _projection(self) -> Projection:
+        self._nullspace.remove(self._cg.solutions)
+        return self._cg.projection()

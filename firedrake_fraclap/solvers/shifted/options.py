@@ -1,0 +1,110 @@
+"""The user's PETSc options, and which kind of solver they ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import petsctools
+from petsc4py import PETSc
+
+AMG_PARAMETERS: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg"}
+"""``solver_parameters`` that select a KSP for each shift, with CG on the shared GAMG hierarchy, at any size."""
+
+_OBSERVERS = ("ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_converged_rate", "ksp_error_if_not_converged")
+_OBSERVERS_OF_LANES = {"ksp_view", "ksp_monitor", "ksp_converged_reason", "ksp_error_if_not_converged"}
+_STOPPING = ("ksp_rtol", "ksp_atol", "ksp_convergence_test")
+_SOLVER_FAMILIES = ("ksp_", "pc_", "mg_", "sub_")
+_MOST_LEVELS = 30
+_ABSENT = object()
+
+
+class Options:
+    """Solver parameters under one prefix, with the command line taking precedence as it does in Firedrake."""
+
+    def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> None:
+        self._manager = petsctools.OptionsManager(dict(parameters or {}), prefix, default_prefix="fraclap")
+        self.prefix: str = self._manager.options_prefix
+        everything = self._manager.parameters
+        self.given: dict[str, Any] = {key: everything[key] for key in everything if key.startswith(_SOLVER_FAMILIES)}
+        pc_type = self.given.get("pc_type")
+        steering = {key for key in self.given if not key.startswith(_OBSERVERS)}
+        self.automatic = not steering
+        """Whether the choice of solver is left to us."""
+        self.lanes = set(self.given) <= _OBSERVERS_OF_LANES
+        """Whether no option asks for a KSP that solves one system."""
+        self.direct = pc_type in ("lu", "cholesky") or (pc_type is None and self.given.get("ksp_type") == "preonly")
+        self.multigrid = not self.direct and pc_type in (None, "gamg", "mg")
+        self.tunes_cycle = self.mentions("mg_", "pc_mg_")
+        self.most_levels = int(self.given.get("pc_mg_levels", _MOST_LEVELS))
+        self.own_stopping = any(key in self.given for key in _STOPPING)
+        """Whether the user decides when a solve stops."""
+        self.natural_norm = (
+            self.given.get("ksp_type", "cg") == "cg"
+            and not self.own_stopping
+            and not self.mentions("ksp_norm_type", "ksp_pc_side")
+        )
+        """Whether the KSP is CG, and may stop on its natural norm."""
+        self.plain_factors = (
+            steering <= {"ksp_type", "pc_type", "pc_factor_mat_solver_type", "pc_factor_mat_ordering_type"}
+            and self.given.get("ksp_type", "preonly") == "preonly"
+            and not any(key.startswith("mat_") and key != "mat_type" for key in everything)
+        )
+        """Whether no option can make a direct solve inexact."""
+
+    def summary(self) -> dict[str, str]:
+        """The options that steer the solves, which must be equal on all ranks."""
+        return {
+            key: str(value)
+            for key, value in self.given.items()
+            if not isinstance(value, petsctools.options.AppContextKey)
+        }
+
+    def mentions(self, *starts: str) -> bool:
+        """Whether the user gave an option that starts with one of these."""
+        return any(key.startswith(starts) for key in self.given)
+
+    def inserted(self) -> AbstractContextManager[None]:
+        """A context in which PETSc sees the user's options."""
+        return self._manager.inserted_options()
+
+    def completed(self, defaults: Mapping[str, Any], **overrides: Any) -> AbstractContextManager[None]:
+        """Inside :meth:`inserted`, a context in which PETSc also sees ``defaults`` and, above all, ``overrides``."""
+        missing = {key: value for key, value in defaults.items() if key not in self.given}
+        return self._changed({**missing, **overrides})
+
+    def without(self, *starts: str) -> AbstractContextManager[None]:
+        """Inside :meth:`inserted`, a context in which PETSc sees no option that starts with one of these."""
+        return self._changed({key: _ABSENT for key in self.given if key.startswith(starts)})
+
+    def configure(self, solver: PETSc.KSP | PETSc.PC) -> None:
+        """Set a KSP or a PC from the options that PETSc sees now."""
+        solver.setOptionsPrefix(self.prefix)
+        try:
+            solver.setFromOptions()
+        except PETSc.Error as error:
+            raise ValueError(f"PETSc refuses `solver_parameters` {self.given}: {error}") from error
+
+    @contextmanager
+    def _changed(self, changes: Mapping[str, Any]) -> Iterator[None]:
+        database = PETSc.Options(self.prefix)
+
+        def write(values: Mapping[str, Any]) -> None:
+            for key, value in values.items():
+                if value is _ABSENT:
+                    del database[key]
+                else:
+                    database[key] = value
+
+        before = {key: database.getString(key) if key in database else _ABSENT for key in changes}
+        try:
+            write(changes)
+            yield
+        finally:
+            write(before)
+
+
+def private_options() -> Options:
+    """Options for a solver that the user's settings must not reach."""
+    return Options(None, "fraclap_internal_")
