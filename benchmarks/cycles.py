@@ -31,9 +31,7 @@ def main() -> None:
             later_solve(V, solver_parameters=AMG_PARAMETERS), *(later_solve(V, f) for f in flags.values())
         )
         gains = ", ".join(f"{1 / ratio:.1f} for {name}" for name, ratio in zip(flags, turns.ratios[1:], strict=True))
-        say(
-            f"{V.dim():,} unknowns: a KSP for each shift takes {turns.seconds[0]:.2f} s; the lanes are faster by {gains}"
-        )
+        say(f"{V.dim():,} unknowns: a KSP for each shift takes {turns.seconds[0]:.2f} s; lanes are faster by {gains}")
 
     hierarchy = fd.MeshHierarchy(fd.UnitSquareMesh(32 // SHRINK, 32 // SHRINK), 4)
     spaces = fd.FunctionSpace(hierarchy[-1], "CG", 1), space(2, 512)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from importlib import import_module
+import re
+from importlib import import_module, metadata
 from typing import TYPE_CHECKING, Any
 
 from .checks import AccuracyWarning
@@ -25,6 +26,8 @@ __all__ = [
     "SpectralFractionalLaplacian",
 ]
 
+_OLDEST_FIREDRAKE = (2026, 10)
+
 # Imported at first use, so that the quadrature works without Firedrake and does not start MPI.
 _NEEDS_FIREDRAKE = {
     "AMG_PARAMETERS": ".solvers.shifted.options",
@@ -46,7 +49,20 @@ def __getattr__(name: str) -> Any:
             "or install one: see https://www.firedrakeproject.org/install.html, or run `make env` in a clone of "
             "firedrake-fraclap"
         ) from error
+    _check_version()
     return getattr(import_module(_NEEDS_FIREDRAKE[name], __name__), name)
+
+
+def _check_version() -> None:
+    try:
+        version = metadata.version("firedrake")
+    except metadata.PackageNotFoundError:
+        return  # a source tree on the path says nothing of its version
+    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_FIREDRAKE:
+        raise ImportError(
+            f"firedrake-fraclap needs Firedrake {'.'.join(map(str, _OLDEST_FIREDRAKE))} or later, but this is "
+            f"{version}; upgrade it, as https://www.firedrakeproject.org/install.html describes"
+        )
 
 
 def __dir__() -> list[str]:

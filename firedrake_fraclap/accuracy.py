@@ -42,13 +42,14 @@ def report(calculus: Calculus, result: Result) -> None:
         bound = float(np.where(result.norms > 0, result.errors / result.norms, 0.0).max(initial=0.0))
     calculus.stats.error_bound = bound
     if result.dropped > _SIGNIFICANT:
+        where = " on each piece of the mesh" if calculus.system.floats_in_pieces else ""
         warn(
             f"the operator is singular, and {result.dropped:.1e} of the norm of f lies in its null space; that part "
-            "was dropped. Subtract the mean of f, or add boundary conditions or a reaction",
+            f"was dropped. Subtract the mean of f{where}, or add boundary conditions or a reaction",
             UserWarning,
         )
     if bound > calculus.tol:
-        cause = "ksp_rtol or ksp_atol in `solver_parameters`, or rounding," if calculus.own_stopping else "rounding"
+        cause = calculus.options.limit_on_accuracy
         warn(
             f"tol = {calculus.tol:g} may not be met: {cause} limits the accuracy to about {bound:.0e} for this data "
             f"and a spectrum of [{calculus.stats.lambda_min:.1e}, {calculus.stats.lambda_max:.1e}]; "

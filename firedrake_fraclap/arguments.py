@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import pkgutil
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import firedrake as fd
 import ufl
+from firedrake.preconditioners.base import PCSNESBase
 
 from .checks import positive_integer, real_number
 from .discretisation.terminals import scalar
 from .quadrature.rule import Rule
+from .solvers.shifted.options import Options
 
 LARGEST_POWER = 20.0
+
+_NEED_A_MESH = ("patch", "exotic")
 
 
 def power(name: str, value: Any) -> float:
@@ -80,6 +85,25 @@ def check_options(parameters: object, prefix: object) -> None:
         raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {parameters!r:.60}")
     if not (prefix is None or isinstance(prefix, str)):
         raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}")
+
+
+def check_preconditioners(options: Options) -> None:
+    """Raise for a preconditioner that needs a form or a mesh. Given the bare matrices, it would end the process."""
+    for key, value in options.everything.items():
+        needs_mesh = key.endswith("pc_type") and value in _NEED_A_MESH
+        if needs_mesh or (key.endswith("pc_python_type") and _is_firedrake_pc(value)):
+            raise ValueError(
+                f"{value} ({key} in `solver_parameters`) needs a form and a mesh, but the shifted systems are bare "
+                "matrices on the free unknowns; name an algebraic preconditioner, such as gamg, hypre or cholesky"
+            )
+
+
+def _is_firedrake_pc(name: object) -> bool:
+    try:
+        kind = pkgutil.resolve_name(str(name))
+    except (ImportError, AttributeError, ValueError):
+        return False  # PETSc knows more ways to find a class, and says so if it cannot
+    return isinstance(kind, type) and issubclass(kind, PCSNESBase)
 
 
 def check_out(out: object, V: Any) -> None:

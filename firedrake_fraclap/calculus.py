@@ -49,7 +49,7 @@ class Calculus:
         progress: bool,
     ) -> None:
         self.system, self.members, self.tol = system, members, tol
-        self._options, self._progress, self.own_stopping = options, progress, options.own_stopping
+        self.options, self._progress = options, progress
         self._engine: Engine | None = None
         self._lifting: Lifting | None = None
         self._boundary_values: Array = np.empty(0)
@@ -213,7 +213,7 @@ class Calculus:
             self.groups = members.across.bcast(own)
         layout = Layout(members.comm, self.groups, members.across)
         self._engine = Engine(
-            pencil, system.null_vectors, system.geometry, layout, members.world, self._options, self._progress
+            pencil, system.null_vectors, system.geometry, layout, members.world, self.options, self._progress
         )
         collect_garbage(members.comm)
 

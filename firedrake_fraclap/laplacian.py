@@ -138,13 +138,19 @@ class SpectralFractionalLaplacian:
             conditions, null_vectors = check_conditions(V, bcs), check_nullspace(V, nullspace)
             forms = Forms(V, coefficient, reaction, form, mass)
             options = Options(solver_parameters, options_prefix)
+            arguments.check_preconditioners(options)
         if members.world.size > 1:
             plain = {"s": power, "tol": tol, "groups": groups, "compress": compress}
             rule = None if quadrature is None else (len(quadrature), f"{quadrature.shifts[-1]:.10e}")
             places = None if conditions is None else [bc.sub_domain for bc in conditions]
             require_same(
                 members.world,
-                {**plain, "quadrature": rule, "bcs": places, "nullspace": (len(null_vectors[0]), null_vectors[1])},
+                {
+                    **plain,
+                    "quadrature": rule,
+                    "bcs": places,
+                    "nullspace": (len(null_vectors.vectors), null_vectors.constant),
+                },
             )
             require_same(V.comm, {**forms.summary(), "solver_parameters": options.summary()})
         with stop_annotating(), collectively(members.across):

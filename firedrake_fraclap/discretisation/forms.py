@@ -13,7 +13,7 @@ from firedrake.functionspaceimpl import RestrictedFunctionSpace, WithGeometry
 from firedrake.utils import complex_mode
 
 from ..checks import real_number
-from .terminals import arrays, require_on_mesh, terminals
+from .terminals import arrays, has_arguments, require_on_mesh, terminals
 
 _NONCONFORMING = ("Morley", "Crouzeix-Raviart")  # whatever Sobolev space UFL lists them under
 
@@ -140,7 +140,7 @@ def _field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int,
         value = as_constant(name, value)
     if value.ufl_shape not in shapes or value.ufl_free_indices:
         raise ValueError(f"{name} has shape {value.ufl_shape}; it must have shape {' or '.join(map(str, shapes))}")
-    if ufl.algorithms.extract_arguments(value):
+    if has_arguments(value):
         raise ValueError(f"{name} contains a test or trial function; pass a whole bilinear form as `form`")
     require_on_mesh(name, value, mesh)
     return fd.Constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value

@@ -8,14 +8,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_type
 from ufl.domain import extract_domains
 
 from ..parallel.collective import anywhere, collectively, require_same
 from ..quadrature.rule import Array
 from .forms import Forms, as_constant
 from .system import System
-from .terminals import agree_on_halos, arrays, require_finite, require_on_mesh, terminals
+from .terminals import agree_on_halos, arrays, has_arguments, require_finite, require_on_mesh, terminals
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ def check_source(name: str, f: Any, forms: Forms) -> Any:
     V = forms.V
     if isinstance(f, fd.Function) and f.function_space() == V:
         return f
-    if isinstance(f, ufl.BaseForm) and not isinstance(f, ufl.core.expr.Expr):
+    if _is_form(f):
         if isinstance(f, ufl.Form) and all(isinstance(each.integrand(), ufl.classes.Zero) for each in f.integrals()):
             return fd.Cofunction(V.dual())
         spaces = [argument.function_space() for argument in f.arguments()]
@@ -58,6 +57,13 @@ def check_source(name: str, f: Any, forms: Forms) -> Any:
     if isinstance(f, ufl.classes.Zero):
         return fd.Cofunction(V.dual())
     return load_form(f, forms)
+
+
+def _is_form(f: object) -> bool:
+    """An interpolation is an expression and a form at once. It counts as the first if it stands for a Function."""
+    if not isinstance(f, ufl.BaseForm):
+        return False
+    return not isinstance(f, ufl.core.expr.Expr) or any(isinstance(each, ufl.Argument) for each in f.arguments())
 
 
 def check_operand(u: Any, forms: Forms) -> Any:
@@ -75,7 +81,7 @@ def _expression(name: str, f: Any, V: Any) -> Any:
         f = fd.Constant(np.zeros(V.value_shape)) if V.value_shape and f == 0 else as_constant(name, f)
     if f.ufl_shape != V.value_shape or f.ufl_free_indices:
         raise ValueError(f"{name} has shape {f.ufl_shape}, but the values of V have shape {V.value_shape}")
-    if extract_type(f, ufl.Argument, base_form_op_as_expr=True):
+    if has_arguments(f):
         raise ValueError(
             f"{name} contains a test or trial function; pass a whole one-form as data, and in A(u) use a Function "
             "and solve F == 0"

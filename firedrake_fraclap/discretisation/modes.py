@@ -3,61 +3,134 @@
 from __future__ import annotations
 
 import itertools
-from typing import Any
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from numpy.typing import NDArray
 
 from ..parallel.collective import total
 from ..quadrature.rule import Array
-from ..solvers.pencil import Pencil
+from ..solvers.nullspace import NullSpace, NullVectors, floating_constants, null_defect
+from ..solvers.pencil import EPS, Pencil
+
+_NULL = 1e-10  # the defect that a given null vector may have
+_ROUNDING = 30 * EPS  # what interpolation and assembly leave in each number, relative to the largest in the cell
 
 
-def check_nullspace(V: WithGeometry, nullspace: object) -> tuple[list[fd.Function], bool]:
-    """The vectors of a given null space, and whether it holds the constant too."""
+@dataclass(frozen=True)
+class GivenNullSpace:
+    """The user's null vectors, and whether the constant is one too."""
+
+    vectors: list[fd.Function]
+    constant: bool
+
+
+def check_nullspace(V: WithGeometry, nullspace: object) -> GivenNullSpace:
+    """The contents of a ``VectorSpaceBasis``, if one is given."""
     if nullspace is None:
-        return [], False
+        return GivenNullSpace([], constant=False)
     if not isinstance(nullspace, fd.VectorSpaceBasis):
         raise TypeError(f"nullspace must be a VectorSpaceBasis, not {type(nullspace).__name__}")
     # The public nullspace() would insist on orthonormal vectors, which we do not need.
-    vectors, constant = list(nullspace._vecs), bool(nullspace._constant)
-    if any(vector.function_space() != V for vector in vectors):
+    if any(vector.function_space() != V for vector in nullspace._vecs):
         raise ValueError("nullspace holds a Function from another space or mesh; build its vectors on V")
-    return vectors, constant
+    return GivenNullSpace(list(nullspace._vecs), bool(nullspace._constant))
 
 
-def constants(V: WithGeometry) -> list[Array]:
+class Modes:
+    """The null space of a pencil on the ``free`` degrees of freedom of ``V``, and the smooth vectors for multigrid.
+
+    The constants on pieces without an ``anchored`` unknown are tried, and the rotations count as smooth if the
+    operator may be ``elastic``.
+    """
+
+    def __init__(
+        self, V: WithGeometry, pencil: Pencil, free: NDArray[np.intp], anchored: NDArray[np.bool_], elastic: bool
+    ) -> None:
+        self._V, self._pencil = V, pencil
+        self.constants = [constant[free] for constant in _constants(V)]
+        self.null: list[NullVectors] = floating_constants(pencil, self.constants, anchored)
+        self.floats_in_pieces = any(each.count > 1 for each in self.null)
+        self.smooth: list[Array] = []
+        """Orthonormal in the Euclidean product, as PETSc wants."""
+        for vector in [*self.constants, *(rotation[free] for rotation in (_rotations(V) if elastic else []))]:
+            self._add_smooth(vector)
+
+    def add_null_vector(self, given: Array) -> None:
+        """Check a vector of the user's, and add what is new in it.
+
+        In map coordinates a rotation is nearly all translation. What is left without that is only as exact as the
+        large numbers were, so it is replaced by a rotation about the mesh's centre if those differ by rounding.
+        """
+        pencil, known = self._pencil, NullSpace(self._pencil, self.null)
+        size, remoteness = pencil.length(given), _remoteness(self._V.mesh())
+        if not size or not null_defect(pencil, given) <= _NULL + _ROUNDING * remoteness:
+            raise ValueError(
+                "nullspace holds a vector that is zero or that the operator does not map to zero; "
+                "remove it, or pass bcs=None if the boundary is meant to be free"
+            )
+        vector = given.copy()
+        for _ in range(2):
+            known.remove(vector)
+        left = pencil.length(vector)
+        if left <= _NULL * size:
+            return
+        rough = self._rough_part(vector)
+        if pencil.length(rough) <= _ROUNDING * size:
+            vector -= rough
+        if null_defect(pencil, vector) <= _NULL + _ROUNDING * max(size / left, remoteness):
+            self.null.append(NullVectors(vector, np.zeros(len(vector), dtype=np.intp), 1))
+            self._add_smooth(vector)
+
+    def _add_smooth(self, vector: Array) -> None:
+        rough = self._rough_part(vector)
+        if (size := self._pencil.length(rough)) > 1e-8 * self._pencil.length(vector):
+            self.smooth.append(rough / size)
+
+    def _rough_part(self, vector: Array) -> Array:
+        """What is orthogonal to the smooth vectors."""
+        basis = np.reshape(self.smooth, (len(self.smooth), len(vector)))
+        for _ in range(2):
+            vector = vector - total(self._pencil.comm, basis @ vector) @ basis
+        return vector
+
+
+def _constants(V: WithGeometry) -> list[Array]:
     """The constant 1 in each component of ``V``."""
     one = _represent(V, fd.Constant(np.ones(V.value_shape))).reshape(-1, V.block_size)
     return [(one * unit).ravel() for unit in np.eye(V.block_size)]
 
 
-def rotations(V: WithGeometry) -> list[Array]:
-    """The rigid rotations, if ``V`` could hold displacements."""
+def _rotations(V: WithGeometry) -> list[Array]:
+    """The rigid rotations about the mesh's centre, if ``V`` could hold displacements."""
     dimension = V.mesh().geometric_dimension
     if V.value_shape != (dimension,) or V.block_size != dimension:
         return []
-    x = _represent(V, fd.SpatialCoordinate(V.mesh())).reshape(-1, dimension)
-    axes = np.eye(dimension)
+    centred = fd.Function(V.mesh().coordinates.function_space())
+    centred.dat.data_wo[...] = V.mesh().coordinates.dat.data_ro - bounding_box(V.mesh()).mean(axis=0)
+    x, axes = _represent(V, centred).reshape(-1, dimension), np.eye(dimension)
     pairs = itertools.combinations(range(dimension), 2)
     return [(np.outer(x[:, i], axes[j]) - np.outer(x[:, j], axes[i])).ravel() for i, j in pairs]
 
 
-def orthonormal(pencil: Pencil, vectors: list[Array]) -> list[Array]:
-    """A Euclidean orthonormal basis of the span, as PETSc wants for a near null space."""
-    basis: list[Array] = []
-    for vector in vectors:
-        before = pencil.dot(vector, vector)
-        for _ in range(2 if basis else 0):
-            vector = vector - total(pencil.comm, np.array(basis) @ vector) @ np.array(basis)
-        after = pencil.dot(vector, vector)
-        if after > 1e-16 * before:
-            basis.append(vector / after**0.5)
-    return basis
+def bounding_box(mesh: fd.MeshGeometry) -> Array:
+    """Its lowest and its highest corner, in rows."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    minus_lowest, highest = total(mesh.comm, np.max([-points, points], axis=1, initial=-np.inf), MPI.MAX)
+    return np.array([-minus_lowest, highest])
 
 
-def _represent(V: WithGeometry, expression: Any) -> Array:
+def _remoteness(mesh: fd.MeshGeometry) -> float:
+    """The size of the coordinates over that of the mesh."""
+    box = bounding_box(mesh)
+    return float(np.abs(box).max() / np.ptp(box, axis=0).max())
+
+
+def _represent(V: WithGeometry, expression: ufl.core.expr.Expr) -> Array:
     try:
         function = fd.Function(V).interpolate(expression)
     except NotImplementedError:  # the element has no dual basis to interpolate with

@@ -13,12 +13,11 @@ from petsc4py import PETSc
 from ..parallel.collective import anywhere, collectively, largest
 from ..quadrature.rule import Array
 from ..solvers.errors import MASS_NOT_DEFINITE, NOT_DEFINITE
-from ..solvers.nullspace import NullVectors, as_null_vector, floating_constants
 from ..solvers.pencil import Pencil, Product, share_pattern
 from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
-from .modes import constants, orthonormal, rotations
+from .modes import GivenNullSpace, Modes
 from .terminals import Watch, agree_on_halos, arrays, require_finite, terminals, unique
 from .transfers import interpolations
 
@@ -38,12 +37,12 @@ class System:
         What multigrid needs beyond the matrices.
     """
 
-    def __init__(self, forms: Forms, boundary: Boundary, nullspace: tuple[list[fd.Function], bool]) -> None:
+    def __init__(self, forms: Forms, boundary: Boundary, nullspace: GivenNullSpace) -> None:
         self.V, self.forms, self.boundary = forms.V, forms, boundary
-        self._given_vectors, self._null_constant = nullspace
+        self._nullspace = nullspace
         coordinates = self.V.mesh().coordinates
         self.watches = {
-            "stiffness": Watch(unique([*terminals(forms.stiffness), *self._given_vectors, coordinates])),
+            "stiffness": Watch(unique([*terminals(forms.stiffness), *self._nullspace.vectors, coordinates])),
             "mass": Watch(unique([*terminals(forms.mass), coordinates])),
         }
         self._blocks: dict[str, PETSc.Mat] = {}
@@ -111,7 +110,7 @@ class System:
         with collectively(self.V.comm):
             require_finite("the mesh's coordinates", [coordinates])
             for name in names:
-                require_finite(self._label(name) + " or `nullspace`" * bool(self._given_vectors), values[name])
+                require_finite(self._label(name) + " or `nullspace`" * bool(self._nullspace.vectors), values[name])
         for name in names:
             agree_on_halos(self.V.comm, self.watches[name].watched, self.watches[name].written())
         fault = self.forms.coefficient_fault()
@@ -134,27 +133,18 @@ class System:
             raise ValueError(NOT_DEFINITE)
 
     def _find_modes(self) -> None:
-        pencil, free = self.pencil, self.boundary.free
-        ones = [constant[free] for constant in constants(self.V)]
-        given = [vector.dat.data_ro.ravel()[free] for vector in self._given_vectors]
-        reaction = self.forms.reaction_load()
-        anchored = (
-            np.zeros(len(free), dtype=bool)
-            if reaction is None
-            else fd.assemble(reaction).dat.data_ro.ravel()[free] != 0
-        )
-        self.null_vectors: list[NullVectors] = floating_constants(pencil, ones, anchored)
-        for vector in [*given, *([np.sum(ones, axis=0)] if self._null_constant else [])]:
-            null_vector = as_null_vector(pencil, vector)
-            if null_vector is None:
-                raise ValueError(
-                    "nullspace holds a vector that is zero or that the operator does not map to zero; "
-                    "remove it, or pass bcs=None if the boundary is meant to be free"
-                )
-            self.null_vectors.append(null_vector)
-        rigid = [rotation[free] for rotation in rotations(self.V)] if self.forms.given["form"] else []
-        modes = orthonormal(pencil, [*ones, *rigid, *given])
-        self.geometry = Geometry(self.V.mesh().topological_dimension, modes, partial(interpolations, self.V, free))
+        free, reaction = self.boundary.free, self.forms.reaction_load()
+        anchored = np.zeros(len(free), dtype=bool)
+        if reaction is not None:
+            anchored = fd.assemble(reaction).dat.data_ro.ravel()[free] != 0
+        modes = Modes(self.V, self.pencil, free, anchored, elastic=self.forms.given["form"])
+        if self._nullspace.constant:
+            modes.add_null_vector(np.sum(modes.constants, axis=0))
+        for vector in self._nullspace.vectors:
+            modes.add_null_vector(vector.dat.data_ro.ravel()[free])
+        self.null_vectors, self.floats_in_pieces = modes.null, modes.floats_in_pieces
+        dimension = self.V.mesh().topological_dimension
+        self.geometry = Geometry(dimension, modes.smooth, partial(interpolations, self.V, free))
 
 
 def _integral_types(form: ufl.Form) -> frozenset[str]:

@@ -55,23 +55,35 @@ def require_finite(name: str, values: Iterable[Array]) -> None:
         raise ValueError(f"{name} contains NaN or infinity; give it finite values everywhere")
 
 
+def has_arguments(expression: ufl.core.expr.Expr) -> bool:
+    """Whether it contains a test or trial function."""
+    return bool(extract_type(expression, ufl.Argument, base_form_op_as_expr=True))
+
+
 def require_on_mesh(name: str, expression: Any, mesh: fd.MeshGeometry) -> None:
-    """Raise unless a form or an expression lives on ``mesh`` alone and has finite numbers in it."""
+    """Raise unless a form or an expression has finite numbers in it, and lives on ``mesh``.
+
+    An integral may also hold data from the meshes that its measure intersects, such as the parent of a ``Submesh``.
+    """
     if isinstance(expression, ufl.Form):
         for integral in expression.integrals():
-            require_on_mesh(name, integral.integrand(), mesh)
-        domains = expression.ufl_domains()
-    elif isinstance(expression, ufl.BaseForm):
-        return  # an interpolation or an external operator may bring data from anywhere
-    else:
-        domains = () if extract_type(expression, ufl.Interpolate) else extract_domains(expression)
-        require_finite(
-            name, [np.array([n.value() for n in extract_type(expression, ufl.classes.RealValue)], dtype=float)]
+            meshes = [integral.ufl_domain(), *integral.extra_domain_integral_type_map()]
+            _require_on(name, integral.integrand(), meshes if any(each is mesh for each in meshes) else [mesh])
+    elif not isinstance(expression, ufl.BaseForm):  # an interpolation or an external operator may bring any data
+        _require_on(name, expression, [mesh])
+
+
+def _require_on(name: str, expression: ufl.core.expr.Expr, meshes: list[fd.MeshGeometry]) -> None:
+    numbers = [number.value() for number in extract_type(expression, ufl.classes.RealValue)]
+    require_finite(name, [np.array(numbers, dtype=float)])
+    if extract_type(expression, ufl.classes.ComplexValue):
+        raise TypeError(f"{name} is complex; treat its real and imaginary parts apart")
+    domains = () if extract_type(expression, ufl.Interpolate) else extract_domains(expression)
+    if any(domain not in meshes for domain in domains):
+        raise ValueError(
+            f"{name} lives on another mesh than V; interpolate it onto the mesh of V first or, for the parent of a "
+            "Submesh, pass a form whose measure has `intersect_measures`"
         )
-        if extract_type(expression, ufl.classes.ComplexValue):
-            raise TypeError(f"{name} is complex; treat its real and imaginary parts apart")
-    if any(domain is not mesh for domain in domains):
-        raise ValueError(f"{name} lives on another mesh than V; interpolate it onto the mesh of V first")
 
 
 def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int] = ()) -> None:

@@ -21,6 +21,7 @@ MASS_NOT_DEFINITE = (
 )
 
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if isinstance(number, int)}
+_INDEFINITE_PC = PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC
 
 
 class SolveFailure(Exception):
@@ -60,5 +61,6 @@ def run(ksp: PETSc.KSP, views: Views, shift: float, load: Array, solution: Array
     with failing_at(shift), views(load, solution) as vectors:
         ksp.solve(*vectors)
     if ksp.getConvergedReason() < 0:
-        raise SolveFailure.at(shift, ksp.getConvergedReason(), ksp.getIterationNumber())
+        kind = Unsuitable if ksp.getConvergedReason() == _INDEFINITE_PC else SolveFailure
+        raise kind.at(shift, ksp.getConvergedReason(), ksp.getIterationNumber())
     return int(ksp.getIterationNumber())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,10 @@ class NullVectors:
 
 
 class NullSpace:
-    """Splits vectors into a part in the null space and a part orthogonal to it in the mass inner product."""
+    """Splits vectors into a part in the null space and a part orthogonal to it in the mass inner product.
+
+    The ``spanning`` vectors must be independent.
+    """
 
     def __init__(self, pencil: Pencil, spanning: list[NullVectors]) -> None:
         self._comm = pencil.comm
@@ -51,11 +55,11 @@ class NullSpace:
         if (gram.diagonal() <= 0).any():
             raise ValueError(MASS_NOT_DEFINITE)
         sizes = np.sqrt(gram.diagonal())
-        # A given basis may repeat the constants that were found.
         values, vectors = np.linalg.eigh(gram / np.outer(sizes, sizes))
-        independent = values > 1e-10
-        self._whiten = vectors[:, independent] / np.sqrt(values[independent]) / sizes[:, None]
-        self.dimension = int(independent.sum())
+        if values[0] <= 0:
+            raise ValueError(MASS_NOT_DEFINITE)
+        self._whiten = vectors / np.sqrt(values) / sizes[:, None]
+        self.dimension = len(values)
         stiffness = total(self._comm, self._basis.power(2).T @ pencil.K.diagonal)
         self.resolution = 1e-12 * float((stiffness / sizes**2).max())
         """A shift that lifts the null space well clear of the rounding errors in ``K``."""
@@ -97,12 +101,10 @@ def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray
     return floating
 
 
-def as_null_vector(pencil: Pencil, vector: Array) -> NullVectors | None:
-    """``vector``, if it is not zero and ``K`` maps it to zero."""
+def null_defect(pencil: Pencil, vector: Array) -> float:
+    """``|K z|`` over ``|diag(K) z|``, which is rounding for a null vector."""
     residual, size = total(pencil.comm, np.array(_null_test(pencil, vector)).sum(axis=1))
-    if size == 0 or not residual <= (1000 * _ROUNDING) ** 2 * size:
-        return None
-    return NullVectors(vector, np.zeros(len(vector), dtype=np.intp), 1)
+    return math.sqrt(residual / size) if size else 0.0
 
 
 def _null_test(pencil: Pencil, vector: Array) -> tuple[Array, Array]:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from ..parallel.collective import anywhere, largest, total
 from ..quadrature.rule import Array
@@ -68,6 +69,10 @@ class Pencil:
         """The Euclidean product over all ranks."""
         return float(total(self.comm, x @ y))
 
+    def length(self, x: Array) -> float:
+        """The Euclidean norm."""
+        return self.dot(x, x) ** 0.5
+
     def norm(self, x: Array) -> float:
         """The norm that ``M`` defines, for vectors of any magnitude."""
         with np.errstate(all="ignore"):
@@ -107,6 +112,12 @@ def combine(a: PETSc.Mat, factor: float, b: PETSc.Mat, out: PETSc.Mat | None = N
         a.copy(out, structure=same)
     out.axpy(factor, b, structure=same)
     return out
+
+
+def own_block(matrix: PETSc.Mat) -> sparse.csr_array:
+    """The rows and columns of this rank."""
+    start, columns, values = matrix.getDiagonalBlock().getValuesCSR()
+    return sparse.csr_array((values, columns, start), shape=(len(start) - 1,) * 2)
 
 
 def share_pattern(a: PETSc.Mat, b: PETSc.Mat) -> None:

@@ -116,8 +116,10 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
         subspace.add(direction)
         projection = subspace.projection
         values, coefficients = projection.ritz(shift)
-        if not len(values):
+        if (projection.stiffness.diagonal() < 0).any():
             raise ValueError(NOT_DEFINITE)
+        if not len(values):
+            raise SolveFailure("the search for the lowest eigenvalue left the range of floating point; change units")
         mode = coefficients[0] @ projection.vectors
         force, inertia = pencil.K(mode), pencil.M(mode)
         energy, norm, stiffness = total(pencil.comm, [mode @ force, mode @ inertia, mode**2 @ pencil.K.diagonal])

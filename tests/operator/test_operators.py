@@ -69,7 +69,7 @@ def test_a_source_that_nearly_cancels_the_lifting(solver):
 def test_the_null_part_of_f_is_dropped_with_a_warning(solver):
     V, arguments, oracle = cases.build("pieces_of_which_two_float")
     A, f = FracLap(V, 0.5, solver_parameters=solver, **arguments), noise(V)
-    with pytest.warns(UserWarning, match="null space"):
+    with pytest.warns(UserWarning, match="null space.*mean of f on each piece"):
         assert oracle.error(A.solve(f), oracle.solve(0.5, f)) <= 1e-8
     assert oracle.error(A.resolvent(3.0)(f), oracle.resolvent(0.5, 3.0, f)) <= 1e-8
 

@@ -63,6 +63,7 @@ def test_what_the_wheel_and_the_sdist_hold(source):
         metadata = wheel.read(f"{stem}.dist-info/METADATA").decode().splitlines()
     required = [line.split()[1][:5] for line in metadata if line.startswith("Requires-Dist") and "extra" not in line]
     assert required == ["numpy", "scipy"]  # nothing that could make pip replace Firedrake or PETSc
+    assert 'Requires-Dist: firedrake>=2026.10; extra == "firedrake"' in metadata
     with tarfile.open(source / "dist" / f"{stem}.tar.gz") as sdist:
         assert f"{stem}/demos/meshes/plate.msh" in sdist.getnames()
 
@@ -101,6 +102,13 @@ except ImportError as error:
 """
     count, message = run(sys.executable, "-c", program, cwd=tmp_path, PYTHONPATH=str(ROOT)).splitlines()
     assert count == "7" and "FracLap needs Firedrake" in message and "install" in message
+
+
+@pytest.mark.parametrize("version", ["2026.4.1", "2025.10.2.dev0"])
+def test_an_old_firedrake_is_named(version, monkeypatch):
+    monkeypatch.setattr("importlib.metadata.version", lambda name: version)
+    with pytest.raises(ImportError, match=f"2026.10 or later, but this is {version}"):
+        firedrake_fraclap.FracLap  # noqa: B018
 
 
 @pytest.mark.parametrize(

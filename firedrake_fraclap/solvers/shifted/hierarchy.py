@@ -65,10 +65,16 @@ class Hierarchy:
     """
 
     def __init__(
-        self, pencil: Pencil, base: float, modes: list[Array], options: Options, given: Sequence[PETSc.Mat] = ()
+        self,
+        pencil: Pencil,
+        base: float,
+        options: Options,
+        *,
+        name: str,
+        modes: list[Array],
+        given: Sequence[PETSc.Mat],
     ) -> None:
-        self.pencil, self.base = pencil, base
-        self.name = "shared geometric multigrid" if given else "shared AMG"
+        self.pencil, self.base, self.name = pencil, base, name
         self.levels: list[CoarseLevel] = []
         with PETSc.Log.Event("FracLapCoarsen"):
             matrix = pencil.shifted(base) if base else pencil.K.mat

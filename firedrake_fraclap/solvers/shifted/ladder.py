@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from petsc4py import PETSc
@@ -18,12 +18,14 @@ from .hierarchy import Geometry, Hierarchy
 from .interface import ShiftedSolver
 from .krylov import KrylovSolver
 from .lanes.solver import LaneSolver
+from .lines import Lines, find_lines
 from .multigrid import GAUSS_SEIDEL, INCOMPLETE_CHOLESKY, USERS_OWN, Smoother
 from .options import Options
 
 # The iterations in which a probe must gain its four digits.
 _GEOMETRIC = 12  # a mesh hierarchy that needs more does not suit the operator, as under strong anisotropy
-_GOOD = 30
+_GOOD = 24  # a shift then takes up to about 40 at the default tol
+_FAIR = 50
 _BEARABLE = 150
 _LAST_RESORT = 10_000
 
@@ -80,7 +82,10 @@ class Ladder:
             yield Rung(self._fastest, _LAST_RESORT)
             return
         yield Rung(self._fastest, _GOOD)
-        yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _GOOD)
+        yield Rung(self._along_lines, _GOOD)
+        if self._options.lanes:  # they are so much faster that they may take more iterations
+            yield Rung(self._fastest, _FAIR)
+        yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _FAIR)
         pencil, options, dimension = self._pencil, self._options, self._geometry.dimension
         if options.automatic and can_factor(pencil) and factor_bytes(pencil, dimension) <= self._budget:
             yield Rung(partial(DirectSolver, pencil, options, dimension, self._budget), 1)
@@ -96,6 +101,10 @@ class Ladder:
     def _krylov(self, smoother: Smoother, hierarchy: Hierarchy | None = None) -> ShiftedSolver:
         return KrylovSolver(self._pencil, self._nullspace, self._options, hierarchy or self._algebraic, smoother)
 
+    def _along_lines(self) -> ShiftedSolver:
+        lines, hierarchy = self._lines
+        return self._krylov(replace(INCOMPLETE_CHOLESKY, label=" with line smoothing", part=lines.within), hierarchy)
+
     @property
     def _first_smoother(self) -> Smoother:
         return USERS_OWN if self._options.mentions("mg_levels_", "mg_fine_") else GAUSS_SEIDEL
@@ -103,13 +112,18 @@ class Ladder:
     @cached_property
     def _geometric(self) -> Hierarchy | None:
         given = [] if self._options.given.get("pc_type") == "gamg" else self._geometry.interpolations()
-        return self._coarsen(given) if given else None
+        return self._coarsen("shared geometric multigrid", given) if given else None
 
     @cached_property
     def _algebraic(self) -> Hierarchy:
-        return self._coarsen()
+        return self._coarsen("shared AMG")
 
-    def _coarsen(self, given: Sequence[PETSc.Mat] = ()) -> Hierarchy:
+    @cached_property
+    def _lines(self) -> tuple[Lines, Hierarchy]:
+        lines = find_lines(self._pencil)
+        return lines, self._coarsen("shared AMG", [lines.interpolation])
+
+    def _coarsen(self, name: str, given: Sequence[PETSc.Mat] = ()) -> Hierarchy:
         self.coarsenings += 1
         base = self._shift if self._nullspace.dimension else 0.0
-        return Hierarchy(self._pencil, base, self._geometry.modes, self._options, given)
+        return Hierarchy(self._pencil, base, self._options, name=name, modes=self._geometry.modes, given=given)

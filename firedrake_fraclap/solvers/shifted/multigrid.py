@@ -8,29 +8,34 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..pencil import combine
+from ..pencil import Pencil, combine
 from .hierarchy import Hierarchy
 from .options import Options
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """The options of PETSc's smoother, and what ``stats.solver`` adds for them."""
+    """The options of PETSc's smoother, and what ``stats.solver`` adds for them.
+
+    On the finest level it is set up on ``part`` of the pencil, if that is given.
+    """
 
     options: dict[str, Any]
     label: str = ""
+    part: Pencil | None = None
 
 
 USERS_OWN = Smoother({})
 
 GAUSS_SEIDEL = Smoother({"ksp_type": "richardson", "ksp_max_it": 1, "pc_type": "sor"})
 
-# Where cells are flat, each unknown is tied to a line of others, which an incomplete factorisation all but solves.
+# Under anisotropy each unknown is tied to a line of others, which an incomplete factorisation all but solves.
 # It breaks down on hexahedra and quadrilaterals unless it is shifted and damped.
 INCOMPLETE_CHOLESKY = Smoother(
     {
         "ksp_type": "chebyshev",
         "ksp_max_it": 2,
+        "esteig_ksp_type": "cg",  # GMRES loses the largest eigenvalue to rounding, and the cycle its definiteness
         "pc_type": "bjacobi",
         "sub_pc_type": "icc",
         "sub_pc_factor_shift_type": "positive_definite",
@@ -56,7 +61,9 @@ class Multigrid:
         defaults = {f"mg_levels_{key}": value for key, value in smoother.options.items()}
         if not options.mentions("mg_coarse_"):
             defaults.update(_COARSE_SOLVER)
-        self._for_sweeps = self._matrices
+        self._for_sweeps, self._part = self._matrices, smoother.part
+        if self._part is not None:
+            self._for_sweeps = [self._part.shifted(self._shift), *self._matrices[1:]]
         if smoother is GAUSS_SEIDEL and matrix.comm.size > 1:
             self._for_sweeps = [*map(_with_l1_diagonal, self._matrices[:-1]), self._matrices[-1]]
             defaults["mg_levels_ksp_richardson_scale"] = 0.999  # at 1, PETSc takes residuals with the wrong matrix
@@ -69,8 +76,10 @@ class Multigrid:
         self._shift = shift
         for level, matrix in zip(self._hierarchy.levels, self._matrices[1:], strict=True):
             combine(level.stiffness, shift - self._hierarchy.base, level.mass, matrix)
-        for matrix, for_sweeps in zip(self._matrices, self._for_sweeps, strict=True):
-            if for_sweeps is not matrix:
+        if self._part is not None:
+            self._part.shifted(shift, self._for_sweeps[0])
+        elif self._for_sweeps is not self._matrices:
+            for matrix, for_sweeps in zip(self._matrices[:-1], self._for_sweeps[:-1], strict=True):
                 _with_l1_diagonal(matrix, for_sweeps)
 
     def _assemble(self, options: Options, defaults: dict[str, Any]) -> PETSc.PC:
@@ -86,8 +95,9 @@ class Multigrid:
             pc.getMGSmoother(count - 1 - depth).setOperators(*operators)
         with options.completed(defaults, pc_type="mg", pc_mg_galerkin="none", pc_mg_levels=count):
             options.configure(pc)
-            pc.setUp()
-            pc.setUpOnBlocks()
+            with options.blamed():
+                pc.setUp()
+                pc.setUpOnBlocks()
         return pc
 
 

@@ -26,7 +26,7 @@ class Options:
     def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> None:
         self._manager = petsctools.OptionsManager(dict(parameters or {}), prefix, default_prefix="fraclap")
         self.prefix: str = self._manager.options_prefix
-        everything = self._manager.parameters
+        self.everything = everything = self._manager.parameters
         self.given: dict[str, Any] = {key: everything[key] for key in everything if key.startswith(_SOLVER_FAMILIES)}
         pc_type = self.given.get("pc_type")
         steering = {key for key in self.given if not key.startswith(_OBSERVERS)}
@@ -37,7 +37,7 @@ class Options:
         self.direct = pc_type in ("lu", "cholesky") or (pc_type is None and self.given.get("ksp_type") == "preonly")
         self.multigrid = not self.direct and pc_type in (None, "gamg", "mg")
         self.tunes_cycle = self.mentions("mg_", "pc_mg_")
-        self.most_levels = int(self.given.get("pc_mg_levels", _MOST_LEVELS))
+        self.most_levels = _level_count(self.given.get("pc_mg_levels", _MOST_LEVELS))
         self.own_stopping = any(key in self.given for key in _STOPPING)
         """Whether the user decides when a solve stops."""
         self.natural_norm = (
@@ -52,6 +52,15 @@ class Options:
             and not any(key.startswith("mat_") and key != "mat_type" for key in everything)
         )
         """Whether no option can make a direct solve inexact."""
+
+    @property
+    def limit_on_accuracy(self) -> str:
+        """What to blame when an error bound stays above ``tol``."""
+        if self.own_stopping:
+            return "ksp_rtol or ksp_atol in `solver_parameters`, or rounding,"
+        if self.direct and not self.plain_factors:
+            return "the inexact factorisation that `solver_parameters` ask for, or rounding,"
+        return "rounding"
 
     def summary(self) -> dict[str, str]:
         """The options that steer the solves, which must be equal on all ranks."""
@@ -81,8 +90,14 @@ class Options:
     def configure(self, solver: PETSc.KSP | PETSc.PC) -> None:
         """Set a KSP or a PC from the options that PETSc sees now."""
         solver.setOptionsPrefix(self.prefix)
-        try:
+        with self.blamed():
             solver.setFromOptions()
+
+    @contextmanager
+    def blamed(self) -> Iterator[None]:
+        """Put an error inside PETSc down to the options."""
+        try:
+            yield
         except PETSc.Error as error:
             raise ValueError(f"PETSc refuses `solver_parameters` {self.given}: {error}") from error
 
@@ -103,6 +118,12 @@ class Options:
             yield
         finally:
             write(before)
+
+
+def _level_count(given: Any) -> int:
+    if not str(given).isdigit() or not int(given):
+        raise ValueError(f"pc_mg_levels in `solver_parameters` must be a positive integer, not {given!r}")
+    return int(given)
 
 
 def private_options() -> Options:

@@ -100,6 +100,8 @@ class Solvers:
             try:
                 return self.current.solve(batch)
             except Unsuitable:
+                if not self._quality or self._options.tunes_cycle:  # it is the user's choice
+                    raise
                 self.reset()
                 self.current, _ = self._climb(beyond_last=True)
 

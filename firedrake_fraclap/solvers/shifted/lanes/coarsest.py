@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
 
 from ....parallel.collective import collectively
 from ....quadrature.rule import Array
 from ...errors import NOT_DEFINITE
+from ...pencil import own_block
 
 LARGEST_DENSE = 600
 """The most unknowns that the coarsest level may have for this."""
@@ -25,7 +25,7 @@ class CoarsestSolver:
     """
 
     def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
-        A, M = _own_block(stiffness), _own_block(mass)
+        A, M = own_block(stiffness).toarray(), own_block(mass).toarray()
         sizes = np.sqrt(A.diagonal())
         values, vectors = np.linalg.eigh(A / sizes / sizes[:, None])
         with collectively(stiffness.comm.tompi4py()):
@@ -40,8 +40,3 @@ class CoarsestSolver:
     def solve(self, shifts: Array, loads: Array) -> Array:
         """The solution for each shift and its column of ``loads``."""
         return self._vectors @ ((self._vectors.T @ loads) / (1 + np.outer(self.inverse_eigenvalues, shifts)))
-
-
-def _own_block(matrix: PETSc.Mat) -> Array:
-    start, columns, values = matrix.getDiagonalBlock().getValuesCSR()
-    return sparse.csr_array((values, columns, start), shape=(len(start) - 1,) * 2).toarray()
