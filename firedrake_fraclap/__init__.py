@@ -11,8 +11,8 @@ from .quadrature.bessel import BesselQuadrature
 
 if TYPE_CHECKING:
     from .laplacian import FracLap, SpectralFractionalLaplacian
-    from .preconditioner import MATFREE_PARAMETERS, FractionalPC
     from .solvers.shifted.options import AMG_PARAMETERS
+    from .variational.preconditioner import MATFREE_PARAMETERS, FractionalPC
 
 __version__ = "0.1.0"
 
@@ -31,9 +31,9 @@ _OLDEST_FIREDRAKE = (2026, 10)
 # Imported at first use, so that the quadrature works without Firedrake and does not start MPI.
 _NEEDS_FIREDRAKE = {
     "AMG_PARAMETERS": ".solvers.shifted.options",
-    "MATFREE_PARAMETERS": ".preconditioner",
+    "MATFREE_PARAMETERS": ".variational.preconditioner",
     "FracLap": ".laplacian",
-    "FractionalPC": ".preconditioner",
+    "FractionalPC": ".variational.preconditioner",
     "SpectralFractionalLaplacian": ".laplacian",
 }
 

@@ -3,34 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager
-from functools import partial
-from typing import Any, cast
+from functools import cached_property
+from typing import Any
 
 import firedrake as fd
 import petsctools
+import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, stop_annotating
 
-from . import arguments
-from .calculus import Calculus
+from .adjoint.block import FracLapBlock
+from .adjoint.call import Call
 from .checks import flag
-from .discretisation.boundary import Boundary, check_conditions
-from .discretisation.forms import Forms, check_space
-from .discretisation.loads import check_operand, check_source
+from .discretisation.boundary import Boundary, Conditions, check_conditions
+from .discretisation.forms import Coefficient, Forms, check_space
+from .discretisation.loads import AnySource, check_operand, check_source
 from .discretisation.modes import check_nullspace
+from .discretisation.scalars import Scalar, describe
 from .discretisation.system import System
-from .evaluation import Evaluation
-from .external import Binding, FractionalOperand
-from .families import extensions, inverse_powers
-from .maps import MapMaker
-from .members import Members
+from .operations import arguments
+from .operations.extension import Extension
+from .operations.operation import Operation
+from .operations.perform import perform
+from .operations.powers import Apply, Solve, SolveMany
+from .operations.state import Settings, State
+from .operations.step import InitialValueStep, Step
+from .operations.steps import AnyFunction, Phi, Propagator, Resolvent
 from .parallel.collective import collectively, require_same
+from .quadrature.custom import Formula
+from .quadrature.functions import RuleSum
 from .quadrature.rule import Array, Rule
 from .solvers.shifted.options import Options
 from .solvers.stats import Stats
-from .taping import FracLapBlock, UntapedBlock
-
-Step = Callable[..., fd.Function]
+from .variational.operand import OperatorData
 
 petsctools.add_citation(
     "SalgadoSawyer",
@@ -108,60 +114,54 @@ class SpectralFractionalLaplacian:
 
     def __init__(
         self,
-        V: Any,
-        s: Any,
+        V: WithGeometry,
+        s: Scalar,
         *,
-        bcs: Any = "on_boundary",
-        coefficient: Any = 1,
-        reaction: Any = 0,
-        form: Any = None,
-        mass: Any = None,
-        nullspace: Any = None,
+        bcs: Conditions = "on_boundary",
+        coefficient: Coefficient = 1,
+        reaction: Coefficient = 0,
+        form: ufl.Form | None = None,
+        mass: ufl.Form | None = None,
+        nullspace: fd.VectorSpaceBasis | None = None,
         tol: float = 1e-8,
         quadrature: Rule | None = None,
         compress: bool = True,
         groups: int | None = None,
-        ensemble: Any = None,
+        ensemble: fd.Ensemble | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         progress: bool = False,
     ) -> None:
         check_space(V)
-        members = Members(V.comm, ensemble)
-        with collectively(members.world):
-            members.check(ensemble)
+        comms = arguments.communicators(V.comm, ensemble)
+        with collectively(comms.world):
+            arguments.check_ensemble(ensemble, V.comm)
             power = arguments.power("s", s)
             arguments.check_rule(quadrature, power)
             arguments.check_options(solver_parameters, options_prefix)
             tol, groups = arguments.tolerance(tol), arguments.group_count(groups, V.comm.size)
             compress, progress = flag("compress", compress), flag("progress", progress)
-            conditions, null_vectors = check_conditions(V, bcs), check_nullspace(V, nullspace)
-            forms = Forms(V, coefficient, reaction, form, mass)
+            conditions, null = check_conditions(V, bcs), check_nullspace(V, nullspace)
+            forms = Forms(V, coefficient=coefficient, reaction=reaction, form=form, mass=mass)
             options = Options(solver_parameters, options_prefix)
             arguments.check_preconditioners(options)
-        if members.world.size > 1:
-            plain = {"s": power, "tol": tol, "groups": groups, "compress": compress}
-            rule = None if quadrature is None else (len(quadrature), f"{quadrature.shifts[-1]:.10e}")
-            places = None if conditions is None else [bc.sub_domain for bc in conditions]
-            require_same(
-                members.world,
-                {
-                    **plain,
-                    "quadrature": rule,
-                    "bcs": places,
-                    "nullspace": (len(null_vectors.vectors), null_vectors.constant),
-                },
-            )
-            require_same(V.comm, {**forms.summary(), "solver_parameters": options.summary()})
-        with stop_annotating(), collectively(members.across):
-            system = System(forms, Boundary(V, conditions), null_vectors)
-        shifts = 1 if power.is_integer() else len(quadrature) if quadrature is not None and not compress else None
-        self._calculus = Calculus(system, members, tol, groups, shifts, options, progress)
-        self._s, self._make_map = s, MapMaker(members, quadrature, compress)
-        self._binding = Binding(self._calculus, partial(self._make_map, "apply"), s)
+        if comms.world.size > 1:
+            shared: dict[str, object] = {"s": power, "tol": tol, "groups": groups, "compress": compress}
+            shared["quadrature"] = None if quadrature is None else (len(quadrature), f"{quadrature.shifts[-1]:.10e}")
+            shared["bcs"] = None if conditions is None else [bc.sub_domain for bc in conditions]
+            shared["nullspace"] = len(null.vectors), null.constant
+            require_same(comms.world, shared)
+            require_same(comms.mesh, {**forms.summary(), "solver_parameters": options.summary()})
+        with stop_annotating(), collectively(comms.across):
+            system = System(forms, Boundary(V, conditions), null)
+        shifts = 1 if power.is_integer() else None
+        if quadrature is not None and not compress:
+            shifts = len(quadrature)
+        self._state = State(system, comms, Settings(tol, groups, shifts, options, progress))
+        self._s, self._solve = s, Solve(s, compress, None if quadrature is None else RuleSum(quadrature, compress))
         petsctools.cite("SalgadoSawyer")
 
-    def solve(self, f: Any, out: fd.Function | None = None) -> fd.Function:
+    def solve(self, f: AnySource, out: fd.Function | None = None) -> fd.Function:
         """Return :math:`L^{-s} f`, plus the lifting of any nonzero boundary data.
 
         Parameters
@@ -177,13 +177,13 @@ class SpectralFractionalLaplacian:
         firedrake.ConvergenceError
             If a shifted solve fails. ``out`` is then untouched.
         """
-        return self._run("solve", {}, f, out)
+        return self._run(self._solve, f, out)[0]
 
-    def apply(self, u: Any, out: fd.Function | None = None) -> fd.Function:
+    def apply(self, u: AnySource, out: fd.Function | None = None) -> fd.Function:
         """Return :math:`L^s (u - w)`, with :math:`w` the lifting. It inverts :meth:`solve`, and takes the same data."""
-        return self._run("apply", {}, u, out)
+        return self._run(Apply(self._s), u, out)[0]
 
-    def resolvent(self, tau: Any) -> Step:
+    def resolvent(self, tau: Scalar) -> Step:
         r"""Return ``step(f, out=None)``, the implicit Euler step :math:`(I + \tau L^s)^{-1} f`.
 
         Parameters
@@ -191,14 +191,9 @@ class SpectralFractionalLaplacian:
         tau : float, Constant or Function on ``"R"``
             The step size, at least 0. It is read at every step.
         """
-        self._make_map("resolvent", self._s, tau)
+        return self._step(Step, Resolvent(self._s, tau))
 
-        def step(f: Any, out: fd.Function | None = None) -> fd.Function:
-            return self._run("resolvent", {"time": tau}, f, out)
-
-        return step
-
-    def propagator(self, t: Any) -> Step:
+    def propagator(self, t: Scalar) -> Step:
         r"""Return ``step(u0, out=None)``, the exact step :math:`e^{-t L^s} u_0`, to ``tol`` times the norm of ``u0``.
 
         Parameters
@@ -206,24 +201,59 @@ class SpectralFractionalLaplacian:
         t : float, Constant or Function on ``"R"``
             The step size, at least 0. It is read at every step.
         """
-        self._make_map("propagator", self._s, t)
+        return self._step(InitialValueStep, Propagator(self._s, t))
 
-        def step(u0: Any, out: fd.Function | None = None) -> fd.Function:
-            return self._run("propagator", {"time": t}, u0, out)
+    def phi(self, k: int, t: Scalar) -> Step:
+        r"""Return ``step(f, out=None)``, which gives :math:`\varphi_k(-t L^s) f` for an exponential integrator.
 
-        return step
+        .. math:: \varphi_k(z) = \sum_{j \ge 0} \frac{z^j}{(j + k)!}
 
-    def solve_many(self, f: Any, powers: Iterable[Any]) -> list[fd.Function]:
+        ``f`` is a forcing: the result has zero boundary data. The error is at most ``tol`` times the norm of ``f``
+        over :math:`k!`.
+
+        Parameters
+        ----------
+        k : int
+            At least 1.
+        t : float, Constant or Function on ``"R"``
+            As for :meth:`propagator`.
+        """
+        return self._step(Step, Phi(self._s, k, t))
+
+    def function(self, g: Callable[[Array], ArrayLike], relative: bool = False) -> Step:
+        """Return ``step(f, out=None)``, which gives :math:`g(L^s) f` with zero boundary data.
+
+        Parameters
+        ----------
+        g : callable
+            Maps a NumPy array of eigenvalues of :math:`L^s` to real values, the same at every call. The null space is
+            multiplied by ``g(0)`` if that is finite, and else dropped with a warning.
+        relative : bool
+            Whether ``tol`` is relative to the result, for which ``g`` must not change sign. By default it is relative
+            to the norm of ``f`` times the largest ``abs(g)``, between the bounds on the spectrum or at 0.
+
+        Raises
+        ------
+        ValueError
+            From the step, before any shifted solve, if ``g`` is not finite and real between those bounds, or if no
+            fit can follow it, as at a jump.
+        """
+        with collectively(self._state.comms.world):
+            if not callable(g):
+                raise TypeError(f"g must be a function of a NumPy array, such as numpy.exp, not {type(g).__name__}")
+            formula = Formula(g, flag("relative", relative))
+            samples = [f"{formula.value_at(eigenvalue):.9e}" for eigenvalue in (0.0, 0.7, 30.0, 2e3)]
+        require_same(self._state.comms.world, {"g": samples, "relative": formula.relative})
+        return self._step(Step, AnyFunction(self._s, formula=formula))
+
+    def solve_many(self, f: AnySource, powers: Iterable[Scalar]) -> list[fd.Function]:
         """Return :math:`L^{-p} f` for each ``p`` in ``powers``, from one shared set of shifted solves."""
-        with self._checks():
+        with collectively(self._state.comms.world):
             if not arguments.is_sequence(powers):
                 raise TypeError("powers must be a list of numbers; for one power, use solve")
-            given = list(powers)
-            values = [arguments.power("powers", each) for each in given]
-        require_same(self._calculus.members.world, {"powers": values})
-        return self._run_many("solve_many", f, given, lambda source: inverse_powers(self._calculus, source, values))
+        return self._run(SolveMany(tuple(powers)), f)
 
-    def extension(self, f: Any, y: Any) -> fd.Function | list[fd.Function]:
+    def extension(self, f: AnySource, y: Scalar | Iterable[Scalar]) -> fd.Function | list[fd.Function]:
         r"""Return the Caffarelli–Silvestre extension of :math:`u = L^{-s} f` at the height ``y``, for ``s < 1``.
 
         .. math:: U(y) = \frac{2}{\Gamma(s)} \Big(\frac{y\sqrt{L}}{2}\Big)^s K_s(y\sqrt{L})\, u
@@ -235,26 +265,20 @@ class SpectralFractionalLaplacian:
         y : float or list of float
             At least 0. A list gives a list. The error is at most ``tol`` times the norm of :math:`u`.
         """
-        s, several = self._make_map("apply", self._s).s, arguments.is_sequence(y)
-        with self._checks():
-            if s >= 1:
-                raise ValueError(f"the extension exists for s below 1, but s is {s}")
-            given = list(y) if several else [y]
-            heights = [arguments.non_negative("y", each) for each in given]
-        require_same(self._calculus.members.world, {"y": heights})
-        results = self._run_many(
-            "extension", f, [self._s, *given], lambda source: extensions(self._calculus, source, s, heights)
-        )
-        return results if several else results[0]
+        if arguments.is_sequence(y):
+            return self._run(Extension(self._s, tuple(y)), f)  # type: ignore[arg-type]
+        return self._run(Extension(self._s, (y,)), f)[0]
 
-    def __call__(self, u: Any) -> Any:
+    def __call__(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         """Return :math:`L^s u` as a UFL operand. Solve with :data:`MATFREE_PARAMETERS`."""
-        with self._checks():
-            operand = check_operand(u, self._calculus.system.forms)
-        binding = self._binding
-        return FractionalOperand(
-            operand, *binding.functions, function_space=binding.calculus.system.V, operator_data=binding
-        )
+        with collectively(self._state.comms.world):
+            operand = check_operand(u, self._state.system.forms)
+        return self._operator_data.node(operand)
+
+    def __repr__(self) -> str:
+        V, tol = self._state.system.V, self._state.settings.tol
+        space = f"{V.ufl_element().family()} of degree {V.ufl_element().degree()}, {V.dim():,} degrees of freedom"
+        return f"FracLap(<{space}>, s={describe(self._s)}, tol={tol:g})"
 
     @property
     def quadrature(self) -> Rule:
@@ -262,23 +286,26 @@ class SpectralFractionalLaplacian:
 
         For ``s > 1`` it is the rule for the part of ``s`` in ``(0, 1]``; whole inversions follow it.
         """
-        function, calculus = self._make_map("solve", self._s).function, self._calculus
-        with calculus.aside():
-            return cast(Rule, calculus.engine.plan(function, calculus.tol, calculus.stats).rule)
+        function = self._solve.fixed(self._state.comms.world).function
+        with self._state.aside():
+            rule = self._state.calculus.plan(function).rule
+        assert rule is not None
+        return rule
 
     @property
     def groups(self) -> int:
         """The number of groups that the mesh's communicator is split into."""
-        return cast(int, self._calculus.groups)
+        assert self._state.groups is not None
+        return self._state.groups
 
     @property
     def stats(self) -> Stats:
         """What the last call cost. It prints as a table."""
-        return self._calculus.stats
+        return self._state.stats
 
     def destroy(self) -> None:
         """Free the matrices and solvers now, on all ranks together. A later call builds them again."""
-        self._calculus.release()
+        self._state.release()
 
     def __enter__(self) -> SpectralFractionalLaplacian:
         return self
@@ -286,35 +313,29 @@ class SpectralFractionalLaplacian:
     def __exit__(self, *exception: object) -> None:
         self.destroy()
 
-    def _checks(self) -> AbstractContextManager[None]:
-        return collectively(self._calculus.members.world)
+    @cached_property
+    def _operator_data(self) -> OperatorData:
+        with stop_annotating():
+            return OperatorData(self._state, Apply(self._s))
 
-    def _run(self, kind: str, step_size: dict[str, Any], f: Any, out: fd.Function | None) -> fd.Function:
-        calculus, parameters = self._calculus, {"s": self._s, **step_size}
-        operation = self._make_map(kind, **parameters)
-        with self._checks():
-            arguments.check_out(out, calculus.system.V)
-            source = check_source(operation.argument, f, calculus.system.forms)
-        with calculus.call():
-            values = operation(calculus, source)
-        if not annotate_tape():
-            return calculus.system.function(values, out)
-        block = FracLapBlock(Evaluation(calculus, partial(self._make_map, kind), parameters, source), kind)
-        result = calculus.system.function(values, out)
-        block.add_output(result.create_block_variable())
-        return result
+    def _step(self, kind: type[Step], operation: Operation) -> Step:
+        operation.fixed(self._state.comms.world)  # so that a bad step size is refused at once
+        return kind(lambda f, out: self._run(operation, f, out)[0], lambda: f"{self!r}.{operation.describe()}")
 
-    def _run_many(
-        self, name: str, f: Any, numbers: list[Any], compute: Callable[[Any], list[Array]]
-    ) -> list[fd.Function]:
-        calculus = self._calculus
-        with self._checks():
-            source = check_source("f", f, calculus.system.forms)
-        with calculus.call():
-            results = [calculus.system.function(values) for values in compute(source)]
-        if annotate_tape():
-            parameters = {str(index): number for index, number in enumerate(numbers)}
-            UntapedBlock(name, Evaluation(calculus, self._make_map, parameters, source).dependencies, results)
+    def _run(self, operation: Operation, f: AnySource, out: fd.Function | None = None) -> list[fd.Function]:
+        """The one path of every call: checks, evaluation, tape, results."""
+        state = self._state
+        fixed = operation.fixed(state.comms.world)
+        with collectively(state.comms.world):
+            arguments.check_out(out, state.system.V)
+            source = check_source(operation.argument, f, state.system.forms)
+        with state.call():
+            rows = perform(fixed, state, source)
+        block = FracLapBlock(Call(state, operation, source)) if annotate_tape() else None
+        results = [state.system.function(row, out) for row in rows]
+        if block is not None:
+            for result in results:
+                block.add_output(result.create_block_variable())
         return results
 
 

@@ -81,8 +81,8 @@ class Dense:
             return self.M @ gather(f)
         return gather(f if isinstance(f, fd.Cofunction) else fd.assemble(f))
 
-    def function(self, g, f):
-        return self._combine(g, self.load(f), 0.0)
+    def function(self, g, f, at_zero=0.0):
+        return self._combine(g, self.load(f), at_zero)
 
     def solve(self, s, f):
         return self.lifting + self.function(lambda lam: lam**-s, f)

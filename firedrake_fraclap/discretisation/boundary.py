@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .forms import is_conforming
-from .terminals import Terminal, agree_on_halos, terminals
+from .terminals import Field, agree_on_halos, terminals
+
+BoundaryData: TypeAlias = ufl.core.expr.Expr | float
+Conditions: TypeAlias = str | fd.DirichletBC | Sequence[fd.DirichletBC] | None
 
 
-def check_conditions(V: WithGeometry, bcs: Any) -> list[fd.DirichletBC] | None:
+def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] | None:
     """The conditions as a list, or ``None`` for the default. Nothing is communicated."""
     if isinstance(bcs, str):
         if bcs != "on_boundary":
@@ -40,7 +45,7 @@ class Boundary:
         self._given, self._comm = conditions or [], V.comm
         self._shape = (V.dof_dset.size, V.block_size)
         mask = np.zeros(self._shape, dtype=bool)
-        self._places = []
+        self._places: list[tuple[NDArray[np.integer], slice]] = []
         for bc in _whole_boundary(V) if conditions is None else conditions:
             try:
                 nodes = bc.nodes[bc.nodes < self._shape[0]]
@@ -56,30 +61,57 @@ class Boundary:
         self.block_size: int = 1 if anywhere(V.comm, (mask != mask[:, :1]).any()) else V.block_size
         """Of the free degrees of freedom."""
 
+    def expressions(self) -> list[BoundaryData]:
+        """The present data of each given condition."""
+        # An expression that is interpolated is kept only under a private name.
+        return [bc._original_arg if hasattr(bc, "_function_arg_update") else bc.function_arg for bc in self._given]
+
     def values(self) -> Array:
-        """The present data on the fixed degrees of freedom. Where conditions overlap, the last one counts."""
+        """The present data on the fixed degrees of freedom."""
         if not self._given:
             return np.zeros(len(self.fixed))
-        values = np.zeros(self._shape)
-        agree_on_halos(self._comm, self.terminals())
-        for bc, (nodes, components) in zip(self._given, self._places, strict=True):
-            data = bc.function_arg
-            if isinstance(data, fd.Function):
-                values[nodes, components] = data.dat.data_ro[nodes].reshape(values[nodes, components].shape)
-            elif data != 0:
-                values[nodes, components] = float(data)
-        return values.ravel()[self.fixed]
+        agree_on_halos(self._comm, terminals(*self.expressions()))
+        return self._collect([bc.function_arg for bc in self._given])
 
-    def terminals(self) -> list[Terminal]:
-        """What the data depends on."""
-        # An expression is kept only under this private name; function_arg is its interpolant.
-        return terminals(*(bc._original_arg for bc in self._given))
+    def values_of(self, expressions: list[BoundaryData]) -> Array:
+        """What :meth:`values` would be if the conditions had these expressions."""
+        agree_on_halos(self._comm, terminals(*expressions))
+        pairs = zip(self._given, expressions, strict=True)
+        return self._collect([fd.DirichletBC(bc.function_space(), g, bc.sub_domain).function_arg for bc, g in pairs])
+
+    def by_condition(self, weights: Array) -> list[fd.Cofunction]:
+        """The transpose of :meth:`values`: weights on the fixed degrees of freedom, on each condition's space."""
+        left, cofunctions = self.join(np.zeros(len(self.free)), weights).reshape(self._shape), []
+        for bc, (nodes, components) in zip(self._given[::-1], self._places[::-1], strict=True):
+            cofunctions.append(fd.Cofunction(bc.function_space().collapse().dual()))
+            data = cofunctions[-1].dat.data
+            data[nodes] = left[nodes, components].reshape(data[nodes].shape)
+            left[nodes, components] = 0.0
+        return cofunctions[::-1]
+
+    def free_part(self, field: Field) -> Array:
+        """Its values on the free degrees of freedom."""
+        return field.dat.data_ro.ravel()[self.free]
+
+    def fixed_part(self, field: Field) -> Array:
+        """Its values on the fixed ones."""
+        return field.dat.data_ro.ravel()[self.fixed]
 
     def join(self, free: Array, fixed: Array | float = 0.0) -> Array:
         """All of this rank's degrees of freedom."""
         values = np.empty(len(self.free) + len(self.fixed))
         values[self.free], values[self.fixed] = free, fixed
         return values
+
+    def _collect(self, data: list[BoundaryData]) -> Array:
+        """The fixed values, from a Function or a number for each condition. Where they overlap, the last counts."""
+        values = np.zeros(self._shape)
+        for g, (nodes, components) in zip(data, self._places, strict=False):
+            if isinstance(g, fd.Function):
+                values[nodes, components] = g.dat.data_ro[nodes].reshape(values[nodes, components].shape)
+            else:
+                values[nodes, components] = 0.0 if g == 0 else float(g)
+        return values.ravel()[self.fixed]
 
 
 def _whole_boundary(V: WithGeometry) -> list[fd.DirichletBC]:

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
 import numbers
-from typing import Any
+from typing import Any, TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import RestrictedFunctionSpace, WithGeometry
 from firedrake.utils import complex_mode
+from numpy.typing import ArrayLike
+from ufl.core.expr import Expr
 
 from ..checks import real_number
-from .terminals import arrays, has_arguments, require_on_mesh, terminals
+from .terminals import Values, arrays, has_arguments, require_on_mesh, terminals
+
+Coefficient: TypeAlias = Expr | ArrayLike
 
 _NONCONFORMING = ("Morley", "Crouzeix-Raviart")  # whatever Sobolev space UFL lists them under
 
@@ -44,14 +49,25 @@ def is_conforming(V: WithGeometry) -> bool:
 class Forms:
     """The two bilinear forms, checked as far as that needs no assembly.
 
-    ``coefficient`` and ``reaction`` are ``None`` where they take no part.
+    ``coefficient`` and ``reaction`` are ``None`` where they take no part. ``given`` names the forms that the user
+    wrote, and ``labels`` says what to call each in a message.
     """
 
-    def __init__(self, V: WithGeometry, coefficient: Any, reaction: Any, form: Any, mass: Any) -> None:
+    def __init__(
+        self,
+        V: WithGeometry,
+        *,
+        coefficient: Coefficient,
+        reaction: Coefficient,
+        form: ufl.Form | None,
+        mass: ufl.Form | None,
+    ) -> None:
         self.V, mesh = V, V.mesh()
         u, v = fd.TrialFunction(V), fd.TestFunction(V)
-        self.coefficient = self.reaction = None
-        self.given = {"form": form is not None, "mass": mass is not None}
+        self.coefficient: Expr | None = None
+        self.reaction: Expr | None = None
+        self.given = {name for name, each in (("stiffness", form), ("mass", mass)) if each is not None}
+        self.labels = {"stiffness": "`coefficient` or `reaction`" if form is None else "`form`", "mass": "`mass`"}
         self.mass = fd.inner(u, v) * fd.dx if mass is None else _bilinear("mass", mass, V)
         if form is not None:
             if not (_is_number(coefficient, 1) and _is_number(reaction, 0)):
@@ -70,6 +86,13 @@ class Forms:
         if not _is_number(reaction, 0):
             self.reaction = _field("reaction", reaction, mesh, [()])
             self.stiffness += self.reaction * fd.inner(u, v) * fd.dx
+
+    def at(self, values: Values) -> Forms:
+        """With stand-ins for the Functions and Constants."""
+        forms = copy.copy(self)
+        forms.stiffness, forms.mass = values(self.stiffness), values(self.mass)
+        forms.coefficient, forms.reaction = values(self.coefficient), values(self.reaction)
+        return forms
 
     def summary(self) -> dict[str, object]:
         """What must be equal on all ranks, which would otherwise wait for each other's kernels for ever."""
@@ -93,7 +116,7 @@ class Forms:
             unsymmetric = np.abs(matrix - matrix.T).max() > 1e-12 * size
             negative = np.linalg.eigvalsh(matrix)[0] < -1e-12 * size
         else:
-            unsymmetric, negative = (bool(tests) and self._somewhere(tests) for tests in _fault_conditions(k))
+            unsymmetric, negative = map(self._somewhere, _fault_conditions(k))
         if unsymmetric:
             return "`coefficient` is an unsymmetric tensor; pass its symmetric part, sym(coefficient)"
         return "`coefficient` is negative or indefinite somewhere; it must be positive" if negative else None
@@ -104,23 +127,22 @@ class Forms:
             return None
         return abs(self.reaction) * fd.inner(fd.Constant(np.ones(self.V.value_shape)), fd.TestFunction(self.V)) * fd.dx
 
-    def _somewhere(self, conditions: list[Any]) -> bool:
+    def _somewhere(self, conditions: list[Expr]) -> bool:
         """Whether any condition holds at a point of the quadrature that assembles the stiffness."""
+        if not conditions:
+            return False
         degree = ufl.algorithms.estimate_total_polynomial_degree(self.stiffness)
         count = sum(fd.conditional(condition, 1.0, 0.0) for condition in conditions)
         return fd.assemble(count * fd.dx(domain=self.V.mesh(), degree=degree)) > 0
 
 
-def _fault_conditions(k: Any) -> tuple[list[Any], list[Any]]:
+def _fault_conditions(k: Expr) -> tuple[list[Expr], list[Expr]]:
     """Pointwise conditions for an unsymmetric coefficient, and for one that is not positive semidefinite."""
     if not k.ufl_shape:
         return [], [fd.lt(k, 0)]
     size, axes = fd.sqrt(fd.inner(k, k)), range(k.ufl_shape[0])
     subsets = [subset for order in axes for subset in itertools.combinations(axes, order + 1)]
-    minors = [
-        fd.det(fd.as_matrix([[k[i, j] for j in rows] for i in rows])) if len(rows) > 1 else k[rows * 2]
-        for rows in subsets
-    ]
+    minors = [fd.det(fd.as_matrix([[k[i, j] for j in rows] for i in rows])) for rows in subsets]
     return (
         [fd.gt(abs(k[i, j] - k[j, i]), 1e-12 * size) for i, j in itertools.combinations(axes, 2)],
         [fd.lt(minor, -1e-14 * size ** len(rows)) for minor, rows in zip(minors, subsets, strict=True)],
@@ -132,11 +154,11 @@ def _is_number(value: object, number: float) -> bool:
     return isinstance(value, numbers.Real) and not hasattr(value, "block_variable") and value == number
 
 
-def _field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]]) -> Any:
+def _field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]]) -> Expr:
     """``value`` as UFL. Numbers become Constants, so that all values share one compiled kernel."""
     if isinstance(value, (list, tuple, np.ndarray)) and np.ndim(value) and np.asarray(value).dtype.kind in "fiu":
         value = fd.Constant(np.asarray(value, dtype=float))
-    elif not isinstance(value, ufl.core.expr.Expr):
+    elif not isinstance(value, Expr):
         value = as_constant(name, value)
     if value.ufl_shape not in shapes or value.ufl_free_indices:
         raise ValueError(f"{name} has shape {value.ufl_shape}; it must have shape {' or '.join(map(str, shapes))}")
@@ -146,13 +168,13 @@ def _field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int,
     return fd.Constant(np.zeros(value.ufl_shape)) if isinstance(value, ufl.classes.Zero) else value
 
 
-def as_constant(name: str, number: Any) -> fd.Constant:
+def as_constant(name: str, number: object) -> fd.Constant:
     """A number as a Constant. One that a tape follows stays linked to it."""
     value = real_number(name, number)
     return fd.Constant(number if hasattr(number, "block_variable") else value)
 
 
-def _bilinear(name: str, form: Any, V: WithGeometry) -> ufl.Form:
+def _bilinear(name: str, form: object, V: WithGeometry) -> ufl.Form:
     if not isinstance(form, ufl.Form):
         raise TypeError(f"{name} must be a bilinear UFL form, such as inner(u, v)*dx, not {type(form).__name__}")
     spaces = [argument.function_space() for argument in form.arguments()]

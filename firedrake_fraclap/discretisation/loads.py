@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
+from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from ..parallel.collective import anywhere, collectively, require_same
@@ -16,36 +19,40 @@ from .forms import Forms, as_constant
 from .system import System
 from .terminals import agree_on_halos, arrays, has_arguments, require_finite, require_on_mesh, terminals
 
+Source: TypeAlias = fd.Function | ufl.BaseForm
+"""Checked data: a Function on the space, a one-form or a Cofunction."""
+
+AnySource: TypeAlias = Source | Expr | float
+
 
 @dataclass(frozen=True)
 class Data:
     """A load on the free degrees of freedom.
 
     ``vector`` holds the data's own values there if it came from the space. It is ``exact`` if the data is zero on
-    the fixed ones, so that ``load`` is ``M vector``.
+    the fixed ones, so that ``load`` is ``M vector``. ``subtracted`` is the norm of a lifting that was taken from it.
     """
 
     load: Array
     vector: Array | None = None
     exact: bool = False
+    subtracted: float = 0.0
+
+    @classmethod
+    def of_values(cls, free: Array, fixed: Array, system: System) -> Data:
+        """That of a function in the space."""
+        load = system.matrices.pencil.M(free)
+        if anywhere(system.V.comm, fixed.any()):
+            return cls(load + system.matrices.mass_coupling(fixed), free)
+        return cls(load, free, exact=True)
 
 
-@dataclass(frozen=True)
-class Lifting:
-    """A function with nonzero Dirichlet data: its free and fixed values, its load, and a bound on its error."""
-
-    vector: Array
-    boundary_values: Array
-    load: Array
-    error: float
-
-
-def check_source(name: str, f: Any, forms: Forms) -> Any:
+def check_source(name: str, f: AnySource, forms: Forms) -> Source:
     """``f`` as a Function on the space, or else as a one-form or a Cofunction. Nothing is communicated."""
     V = forms.V
     if isinstance(f, fd.Function) and f.function_space() == V:
         return f
-    if _is_form(f):
+    if isinstance(f, ufl.BaseForm) and not _stands_for_function(f):
         if isinstance(f, ufl.Form) and all(isinstance(each.integrand(), ufl.classes.Zero) for each in f.integrals()):
             return fd.Cofunction(V.dual())
         spaces = [argument.function_space() for argument in f.arguments()]
@@ -59,20 +66,18 @@ def check_source(name: str, f: Any, forms: Forms) -> Any:
     return load_form(f, forms)
 
 
-def _is_form(f: object) -> bool:
-    """An interpolation is an expression and a form at once. It counts as the first if it stands for a Function."""
-    if not isinstance(f, ufl.BaseForm):
-        return False
-    return not isinstance(f, ufl.core.expr.Expr) or any(isinstance(each, ufl.Argument) for each in f.arguments())
+def _stands_for_function(f: ufl.BaseForm) -> bool:
+    """An interpolation is an expression and a form at once. With a test function in it, it is a one-form."""
+    return isinstance(f, Expr) and not any(isinstance(each, ufl.Argument) for each in f.arguments())
 
 
-def check_operand(u: Any, forms: Forms) -> Any:
+def check_operand(u: Expr | float, forms: Forms) -> Expr:
     """``u`` as the operand of ``A(u)``."""
     return _expression("u", u, forms.V)
 
 
-def _expression(name: str, f: Any, V: Any) -> Any:
-    if not isinstance(f, ufl.core.expr.Expr):
+def _expression(name: str, f: Expr | float, V: WithGeometry) -> Expr:
+    if not isinstance(f, Expr):
         if not np.isscalar(f) or isinstance(f, str):
             raise TypeError(
                 f"{name} must be a Function, a UFL expression, a Constant or a number (or, outside forms, a one-form "
@@ -90,36 +95,30 @@ def _expression(name: str, f: Any, V: Any) -> Any:
     return f
 
 
-def load_form(f: Any, forms: Forms) -> ufl.Form:
+def load_form(f: Expr, forms: Forms) -> ufl.Form:
     """The mass form applied to an expression."""
-    if forms.given["mass"] and not extract_domains(f):
+    if "mass" in forms.given and not extract_domains(f):
         # The form may take a gradient, which UFL cannot do of an expression that knows no mesh.
         f = f * (1 + fd.Constant(0) * fd.SpatialCoordinate(forms.V.mesh())[0])
     return ufl.replace(forms.mass, {forms.mass.arguments()[1]: f})
 
 
-def read(name: str, source: Any, system: System, less: Lifting | None = None) -> Data:
-    """The data of a checked source, minus a lifting if one is given."""
-    comm, boundary = system.V.comm, system.boundary
-    parts = terminals(source)
+def check_values(name: str, source: Source, comm: MPI.Comm) -> None:
+    """Raise unless a source is of one kind on all ranks, and has finite data."""
     if comm.size > 1:
         # Ranks that compiled different kernels would wait for each other for ever.
         require_same(comm, {name: source.signature()[:12] if isinstance(source, ufl.Form) else type(source).__name__})
-    values = [each for part in parts for each in arrays(part)]
+    values = [array for each in terminals(source) for array in arrays(each)]
     with collectively(comm):
         require_finite(name, values)
-    if isinstance(source, fd.Function):
-        vector, edge = values[0].ravel()[boundary.free], values[0].ravel()[boundary.fixed]
-        if less is not None:
-            vector, edge = vector - less.vector, edge - less.boundary_values
-        load = system.pencil.M(vector)
-        if not anywhere(comm, edge.any()):
-            return Data(load, vector, exact=True)
-        return Data(load + system.couplings["mass"](edge), vector)
+
+
+def assemble_load(name: str, source: ufl.BaseForm, system: System) -> Array:
+    """The load of a one-form or a Cofunction."""
     if not isinstance(source, fd.Cofunction):
-        agree_on_halos(comm, parts)
+        agree_on_halos(system.V.comm, terminals(source))
         source = fd.assemble(source)
-    assembled = source.dat.data_ro.ravel()
-    with collectively(comm):
-        require_finite(name, [assembled])
-    return Data(assembled[boundary.free] - (0.0 if less is None else less.load))
+    values = source.dat.data_ro
+    with collectively(system.V.comm):
+        require_finite(name, [values])
+    return system.boundary.free_part(source)

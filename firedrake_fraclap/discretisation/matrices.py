@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 from firedrake.matrix import Matrix
 from petsc4py import PETSc
+from ufl.argument import BaseArgument
+
+from .terminals import Field
 
 LARGEST_FULL = 1500
 
 
-def full_matrix(arguments: tuple[Any, Any], apply: Callable[[Any], Any]) -> Matrix:
+def full_matrix(arguments: tuple[BaseArgument, BaseArgument], apply: Callable[[Field], Field]) -> Matrix:
     """The matrix whose columns are the results of ``apply`` on the basis of the second argument's space."""
     spaces = [argument.function_space() for argument in arguments]
     sizes = [space.dof_dset.layout_vec.getSizes() for space in spaces]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -18,133 +18,154 @@ from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
 from .modes import GivenNullSpace, Modes
-from .terminals import Watch, agree_on_halos, arrays, require_finite, terminals, unique
+from .terminals import Values, agree_on_halos, arrays, require_finite, terminals, unique
 from .transfers import interpolations
+from .watch import Watch
+
+_UNSYMMETRIC = 1e-11  # of the diagonal; assembly leaves far less
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """``K`` and ``M`` without their Dirichlet rows and columns, which would add a false eigenvalue.
+
+    The couplings multiply by the blocks of free rows and fixed columns.
+    """
+
+    pencil: Pencil
+    stiffness_coupling: Product
+    mass_coupling: Product
+    modes: Modes
+    geometry: Geometry
+
+
+@dataclass(frozen=True)
+class _Blocks:
+    """The free rows of a matrix, split by their columns."""
+
+    free: PETSc.Mat
+    coupling: Product
 
 
 class System:
-    """``K`` and ``M`` without their Dirichlet rows and columns, which would add a false eigenvalue.
+    """The two forms under the boundary conditions. :meth:`assemble` makes their :attr:`matrices`."""
 
-    Attributes
-    ----------
-    pencil : Pencil
-        The two matrices on the free degrees of freedom.
-    couplings : dict
-        For ``"stiffness"`` and ``"mass"``, the product with the block of free rows and fixed columns.
-    null_vectors : list of NullVectors
-        The null space.
-    geometry : Geometry
-        What multigrid needs beyond the matrices.
-    """
+    NAMES = ("stiffness", "mass")
 
     def __init__(self, forms: Forms, boundary: Boundary, nullspace: GivenNullSpace) -> None:
-        self.V, self.forms, self.boundary = forms.V, forms, boundary
-        self._nullspace = nullspace
+        self.V, self.forms, self.boundary, self._nullspace = forms.V, forms, boundary, nullspace
         coordinates = self.V.mesh().coordinates
-        self.watches = {
-            "stiffness": Watch(unique([*terminals(forms.stiffness), *self._nullspace.vectors, coordinates])),
+        self._watches = {
+            "stiffness": Watch(unique([*terminals(forms.stiffness), *nullspace.vectors, coordinates])),
             "mass": Watch(unique([*terminals(forms.mass), coordinates])),
         }
-        self._blocks: dict[str, PETSc.Mat] = {}
-        self.couplings: dict[str, Product] = {}
+        self._blocks: dict[str, _Blocks] = {}
+        self._matrices: Matrices | None = None
 
-    def stale(self) -> list[str]:
-        """The matrices whose data has changed on this rank."""
-        return [name for name, watch in self.watches.items() if watch.changed()]
+    @property
+    def matrices(self) -> Matrices:
+        """As last assembled."""
+        assert self._matrices is not None, "the system is not assembled"
+        return self._matrices
 
-    def assemble(self, names: list[str]) -> None:
+    def stale(self, values: Values) -> list[str]:
+        """The names of the matrices whose data has changed on this rank."""
+        return [name for name, watch in self._watches.items() if watch.changed(values)]
+
+    def assemble(self, names: list[str], values: Values) -> None:
         """Assemble these matrices anew. After an error they still count as stale."""
-        self._check_data(names)
-        tensors: dict[frozenset[str], Any] = {}
+        forms = self.forms.at(values)
+        self._check_data(names, values, forms)
+        tensors: dict[frozenset[str], fd.MatrixBase] = {}
         for name in names:
-            self.watches[name].forget()
-            form = getattr(self.forms, name)
+            self._watches[name].forget()
+            form = getattr(forms, name)
             # Forms with the same kinds of integral share a sparsity pattern, and building it is the dearer part.
             kinds = _integral_types(form)
             with PETSc.Log.Event("FracLapAssemble"):
                 tensors[kinds] = fd.assemble(form, mat_type="aij", tensor=tensors.get(kinds))
-            self._split(name, tensors[kinds].petscmat)
+            self._blocks[name] = self._split(tensors[kinds].petscmat)
         for tensor in tensors.values():
             tensor.petscmat.destroy()
-        if _integral_types(self.forms.stiffness) != _integral_types(self.forms.mass):
-            share_pattern(self._blocks["stiffness"], self._blocks["mass"])
-        self.pencil = Pencil(self._blocks["stiffness"], self._blocks["mass"])
-        self._check_matrices()
-        self._find_modes()
+        stiffness, mass = (self._blocks[name] for name in self.NAMES)
+        if _integral_types(forms.stiffness) != _integral_types(forms.mass):
+            share_pattern(stiffness.free, mass.free)
+        pencil = Pencil(stiffness.free, mass.free)
+        self._check_matrices(pencil)
+        modes = self._find_modes(pencil, forms)
+        transfers = partial(interpolations, self.V, self.boundary.free)
+        geometry = Geometry(self.V.mesh().topological_dimension, modes.smooth, transfers)
+        self._matrices = Matrices(pencil, stiffness.coupling, mass.coupling, modes, geometry)
         for name in names:
-            self.watches[name].accept()
+            self._watches[name].accept(values)
 
     def release(self) -> None:
         """Drop the matrices."""
-        for watch in self.watches.values():
+        for watch in self._watches.values():
             watch.forget()
-        self._blocks, self.couplings = {}, {}
-        vars(self).pop("pencil", None)
+        self._blocks, self._matrices = {}, None
 
-    def function(self, values: Array, out: Any = None, dual: bool = False) -> Any:
-        """A Function, or a Cofunction, with these values on this rank."""
-        if out is None:
-            out = fd.Cofunction(self.V.dual()) if dual else fd.Function(self.V)
+    def function(self, values: Array, out: fd.Function | None = None) -> fd.Function:
+        """A Function with these values on this rank."""
+        out = fd.Function(self.V) if out is None else out
         data = out.dat.data_wo
         data[...] = values.reshape(data.shape)
         return out
 
-    def _split(self, name: str, matrix: PETSc.Mat) -> None:
+    def _split(self, matrix: PETSc.Mat) -> _Blocks:
         first, _ = matrix.getOwnershipRange()
         free, fixed = (
             PETSc.IS().createGeneral((first + indices).astype(PETSc.IntType), comm=matrix.comm)
             for indices in (self.boundary.free, self.boundary.fixed)
         )
-        self.couplings[name] = Product(matrix.createSubMatrix(free, fixed))
+        coupling = Product(matrix.createSubMatrix(free, fixed))
         free.setBlockSize(self.boundary.block_size)
-        self._blocks[name] = matrix.createSubMatrix(free, free)
+        return _Blocks(matrix.createSubMatrix(free, free), coupling)
 
-    def _label(self, name: str) -> str:
-        if name == "mass":
-            return "`mass`"
-        return "`form`" if self.forms.given["form"] else "`coefficient` or `reaction`"
-
-    def _check_data(self, names: list[str]) -> None:
-        coordinates = self.V.mesh().coordinates.dat.data_ro
-        values = {name: [a for each in self.watches[name].watched for a in arrays(each)] for name in names}
-        with collectively(self.V.comm):
+    def _check_data(self, names: list[str], values: Values, forms: Forms) -> None:
+        comm, coordinates = self.V.comm, self.V.mesh().coordinates.dat.data_ro
+        given = {name: [values(each) for each in self._watches[name].watched] for name in names}
+        numbers = {name: [array for each in given[name] for array in arrays(each)] for name in names}
+        with collectively(comm):
             require_finite("the mesh's coordinates", [coordinates])
             for name in names:
-                require_finite(self._label(name) + " or `nullspace`" * bool(self._nullspace.vectors), values[name])
+                label = forms.labels[name]
+                require_finite(f"{label} or `nullspace`" if self._nullspace.vectors else label, numbers[name])
         for name in names:
-            agree_on_halos(self.V.comm, self.watches[name].watched, self.watches[name].written())
-        fault = self.forms.coefficient_fault()
-        with collectively(self.V.comm):
+            agree_on_halos(comm, given[name], self._watches[name].written(values))
+        fault = forms.coefficient_fault()
+        with collectively(comm):
             if fault:
                 raise ValueError(fault)
 
-    def _check_matrices(self) -> None:
-        pencil, comm = self.pencil, self.V.comm
-        for name, product, given in ("stiffness", pencil.K, "form"), ("mass", pencil.M, "mass"):
-            coupling = self.couplings[name](np.ones(len(self.boundary.fixed)))
-            sums = product(np.ones(pencil.local_size))
+    def _check_matrices(self, pencil: Pencil) -> None:
+        comm = self.V.comm
+        for name, product in zip(self.NAMES, (pencil.K, pencil.M), strict=True):
+            label = self.forms.labels[name]
+            row_sums = (
+                product(np.ones(pencil.local_size)),
+                self._blocks[name].coupling(np.ones(len(self.boundary.fixed))),
+            )
             with collectively(comm):
-                require_finite(f"the matrix of {self._label(name)} on this mesh", [sums, coupling])
-            if self.forms.given[given] and not _is_symmetric(pencil, product):
-                raise ValueError(f"`{given}` is unsymmetric, so its powers are not defined; pass a symmetric form")
+                require_finite(f"the matrix of {label} on this mesh", row_sums)
+            if name in self.forms.given and not _is_symmetric(pencil, product):
+                raise ValueError(f"{label} is unsymmetric, so its powers are not defined; pass a symmetric form")
         if anywhere(comm, (pencil.M.diagonal <= 0).any()):
             raise ValueError(MASS_NOT_DEFINITE)
         if anywhere(comm, (pencil.K.diagonal < 0).any()):
             raise ValueError(NOT_DEFINITE)
 
-    def _find_modes(self) -> None:
-        free, reaction = self.boundary.free, self.forms.reaction_load()
-        anchored = np.zeros(len(free), dtype=bool)
+    def _find_modes(self, pencil: Pencil, forms: Forms) -> Modes:
+        boundary, reaction = self.boundary, forms.reaction_load()
+        anchored = np.zeros(len(boundary.free), dtype=bool)
         if reaction is not None:
-            anchored = fd.assemble(reaction).dat.data_ro.ravel()[free] != 0
-        modes = Modes(self.V, self.pencil, free, anchored, elastic=self.forms.given["form"])
+            anchored = boundary.free_part(fd.assemble(reaction)) != 0
+        modes = Modes(self.V, pencil, boundary.free, anchored, elastic="stiffness" in forms.given)
         if self._nullspace.constant:
             modes.add_null_vector(np.sum(modes.constants, axis=0))
         for vector in self._nullspace.vectors:
-            modes.add_null_vector(vector.dat.data_ro.ravel()[free])
-        self.null_vectors, self.floats_in_pieces = modes.null, modes.floats_in_pieces
-        dimension = self.V.mesh().topological_dimension
-        self.geometry = Geometry(dimension, modes.smooth, partial(interpolations, self.V, free))
+            modes.add_null_vector(boundary.free_part(vector))
+        return modes
 
 
 def _integral_types(form: ufl.Form) -> frozenset[str]:
@@ -155,7 +176,5 @@ def _is_symmetric(pencil: Pencil, product: Product) -> bool:
     """Compare the products of a matrix and its transpose with noise, row by row on the scale of the diagonal."""
     scale = np.sqrt(np.abs(product.diagonal))
     scale[scale == 0] = 1.0
-    noise, transposed = product.mat.createVecs()
-    noise.array[:] = pencil.noise(0) / scale
-    product.mat.multTranspose(noise, transposed)
-    return largest(pencil.comm, np.abs(product(noise.array) - transposed.array_r) / scale) < 1e-11
+    noise = pencil.noise(0) / scale
+    return largest(pencil.comm, np.abs(product(noise) - product.transposed(noise)) / scale) < _UNSYMMETRIC

@@ -1,27 +1,29 @@
-"""The Functions and Constants inside UFL objects: finding, checking, watching and substituting them."""
+"""The Functions and Constants inside UFL objects: finding, checking and substituting them."""
 
 from __future__ import annotations
 
 from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
 from mpi4py import MPI
-from ufl.algorithms import expand_derivatives
+from pyop2 import op2
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
-from ..checks import real_number
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 
-Terminal: TypeAlias = fd.Function | fd.Cofunction | fd.Constant
+T = TypeVar("T")
+
+Field: TypeAlias = fd.Function | fd.Cofunction
+Terminal: TypeAlias = Field | fd.Constant
 
 
-def terminals(*objects: Any) -> list[Terminal]:
+def terminals(*objects: object) -> list[Terminal]:
     """The Functions, Cofunctions and Constants in some forms or expressions, in one order on every rank."""
     found: list[Terminal] = []
     for each in objects:
@@ -35,12 +37,17 @@ def terminals(*objects: Any) -> list[Terminal]:
     return unique(found)
 
 
-def unique(objects: Iterable[Any]) -> list[Any]:
+def unique(objects: Iterable[T]) -> list[T]:
     """Without repeats, by identity: ``==`` builds an equation in UFL."""
     return list({id(each): each for each in objects}.values())
 
 
-def _dats(terminal: Terminal) -> list[Any]:
+def among(item: object, group: Iterable[object]) -> bool:
+    """``item in group``, by identity."""
+    return any(item is each for each in group)
+
+
+def _dats(terminal: Terminal) -> list[op2.Dat | op2.Global]:
     return [terminal.dat] if isinstance(terminal, fd.Constant) else list(terminal.dat)
 
 
@@ -60,7 +67,7 @@ def has_arguments(expression: ufl.core.expr.Expr) -> bool:
     return bool(extract_type(expression, ufl.Argument, base_form_op_as_expr=True))
 
 
-def require_on_mesh(name: str, expression: Any, mesh: fd.MeshGeometry) -> None:
+def require_on_mesh(name: str, expression: ufl.core.expr.Expr | ufl.BaseForm, mesh: fd.MeshGeometry) -> None:
     """Raise unless a form or an expression has finite numbers in it, and lives on ``mesh``.
 
     An integral may also hold data from the meshes that its measure intersects, such as the parent of a ``Submesh``.
@@ -99,82 +106,40 @@ def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int]
             dat.halo_valid = False
 
 
-def is_real_function(value: object) -> bool:
-    """Whether ``value`` is a Function on the ``"R"`` space."""
-    return isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
+class Values:
+    """Stand-ins for some terminals, such as the tape's copies of them. Nothing of the user's is overwritten.
+
+    Calling it puts them into a form or an expression. Of two stand-ins for one terminal, the last counts.
+    """
+
+    def __init__(self, pairs: Iterable[tuple[object, object]] = ()) -> None:
+        self._pairs = {id(old): (old, new) for old, new in pairs if new is not old}
+
+    def __call__(self, item: Any) -> Any:
+        if id(item) in self._pairs:
+            return self._pairs[id(item)][1]
+        mapping = {each: self(each) for each in terminals(item) if id(each) in self._pairs} if self._pairs else {}
+        if not mapping:
+            return item
+        if isinstance(item, ufl.FormSum):
+            return ufl.FormSum(*zip(map(self, item.components()), map(self, item.weights()), strict=True))
+        return ufl.replace(item, mapping)
+
+    @contextmanager
+    def on_mesh(self, mesh: fd.MeshGeometry) -> Iterator[None]:
+        """Move the mesh to its stand-in for a while. No form can be given other coordinates than its mesh has."""
+        coordinates = mesh.coordinates
+        wanted = self(coordinates)
+        if wanted is coordinates or not anywhere(mesh.comm, (wanted.dat.data_ro != coordinates.dat.data_ro).any()):
+            yield
+            return
+        own = coordinates.dat.data_ro.copy()
+        try:
+            coordinates.dat.data_wo[...] = wanted.dat.data_ro
+            yield
+        finally:
+            coordinates.dat.data_wo[...] = own
 
 
-def scalar(name: str, value: Any) -> float:
-    """The present value of a number, a scalar Constant, a Function on ``"R"``, or an expression in those."""
-    if not isinstance(value, ufl.core.expr.Expr):
-        return real_number(name, value)
-    if value.ufl_shape != ():
-        raise ValueError(f"{name} must be a scalar, not of shape {value.ufl_shape}")
-    if isinstance(value, fd.Constant) or is_real_function(value):
-        return real_number(name, arrays(value)[0].item())
-    functions = [each for each in terminals(value) if not isinstance(each, fd.Constant)]
-    if extract_type(value, (ufl.classes.GeometricQuantity, ufl.Argument)) or not all(map(is_real_function, functions)):
-        raise TypeError(f'{name} must be one number, such as a float, a Constant or a Function on "R", not a field')
-    values = {each: ufl.as_ufl(scalar(name, each)) for each in functions}
-    try:
-        return real_number(name, ufl.replace(value, values)(()))
-    except ZeroDivisionError as error:
-        raise ValueError(f"{name} must be finite, but divides by zero") from error
-
-
-def scalar_derivative(value: Any, dependency: Any) -> float:
-    """The derivative of what :func:`scalar` accepts with respect to one of the things that it is made of."""
-    if value is dependency or not any(each is dependency for each in terminals(value)):
-        return float(value is dependency)
-    variable = ufl.variable(dependency)
-    return scalar("a derivative", expand_derivatives(ufl.diff(ufl.replace(value, {dependency: variable}), variable)))
-
-
-class Watch:
-    """Notices changes by comparing values, which also sees writes through an array that the user kept."""
-
-    def __init__(self, watched: list[Terminal]) -> None:
-        self.watched = watched
-        self._seen: list[list[Array]] = []
-        self._current = False
-
-    def written(self) -> list[int]:
-        """The positions of the terminals whose values on this rank differ from those last accepted."""
-        pairs = enumerate(zip(self.watched, self._seen, strict=False))
-        return [i for i, (terminal, seen) in pairs if not all(map(np.array_equal, arrays(terminal), seen))]
-
-    def changed(self) -> bool:
-        """Whether what was made from the values is out of date on this rank."""
-        return bool(self.written()) or not self._current
-
-    def accept(self) -> None:
-        """Remember the present values."""
-        self._seen, self._current = [[values.copy() for values in arrays(each)] for each in self.watched], True
-
-    def forget(self) -> None:
-        """Count as changed until the next :meth:`accept`."""
-        self._current = False
-
-
-@contextmanager
-def substituted(pairs: Iterable[tuple[Terminal, Any]]) -> Iterator[None]:
-    """Give each terminal the values of its partner, a terminal or a number, and its own back afterwards."""
-    changes = [(each, _copies(each), _copies(other)) for each, other in pairs if other is not each]
-    try:
-        for terminal, old, new in changes:
-            _write(terminal, old, new)
-        yield
-    finally:
-        for terminal, old, new in changes:
-            _write(terminal, new, old)
-
-
-def _copies(value: Any) -> list[Array]:
-    return [each.copy() for each in arrays(value)] if isinstance(value, Terminal) else [np.array([float(value)])]
-
-
-def _write(terminal: Terminal, before: list[Array], values: list[Array]) -> None:
-    """Write only what differs, so that unchanged data keeps its version and its halos."""
-    for dat, old, new in zip(_dats(terminal), before, values, strict=True):
-        if anywhere(getattr(terminal, "comm", MPI.COMM_SELF), not np.array_equal(old, new)):
-            dat.data[...] = new
+LIVE = Values()
+"""Every terminal stands for itself."""

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..quadrature.rule import Array
-from .collective import total
+from .ensemble import CommonNumbering, Communicators
 
 UNKNOWNS_PER_RANK = 20_000
 """With fewer, a multigrid cycle spends more time on messages than on arithmetic."""
@@ -74,7 +74,7 @@ def default_groups(comm: MPI.Intracomm, unknowns: int, nonzeros: int, shifts: in
 
 def choose_groups(ranks: int, per_node: int, memory: float, unknowns: int, nonzeros: int, shifts: int) -> int:
     """The default number of groups; ``docs/parallel.md`` explains the rule."""
-    copy = 100 * nonzeros + 350 * unknowns  # bytes that one group needs
+    copy = 100 * nonzeros + 600 * unknowns  # bytes that one group needs
     smallest = max(copy / (memory / 2), ranks / max(1, shifts // 2))
     # With hundreds of shifts, set-up does not count and the smallest groups win.
     wanted = max(smallest, 1 if shifts >= 100 * ranks else unknowns // UNKNOWNS_PER_RANK)
@@ -100,7 +100,7 @@ def share(costs: Array, speeds: list[int]) -> NDArray[np.intp]:
 
 
 class Layout:
-    """``groups`` groups on ``comm``, repeated over the members that ``across`` joins, if any.
+    """``groups`` groups on the ranks of the mesh, in each member of the ensemble.
 
     Attributes
     ----------
@@ -112,8 +112,9 @@ class Layout:
         The ranks in each of those.
     """
 
-    def __init__(self, comm: MPI.Intracomm, groups: int, across: MPI.Intracomm = MPI.COMM_SELF) -> None:
-        self.groups, self._across, self._whole = groups, across, comm
+    def __init__(self, comms: Communicators, groups: int, numbering: CommonNumbering) -> None:
+        comm, across = comms.mesh, comms.across
+        self.groups, self.world, self._numbering = groups, comms.world, numbering
         topology = _topology(comm)
         colours = assign_ranks(topology.nodes, groups)
         colour = int(colours[comm.rank])
@@ -122,6 +123,8 @@ class Layout:
         self.comm = topology.splits.get(groups, comm)
         self.index = across.rank * groups + colour
         self.sizes: list[int] = np.bincount(colours).tolist() * across.size
+        self._shared = self._own = PETSc.Vec()  # a vector on the mesh's ranks, and this rank's part of the group's copy
+        self._scatter = PETSc.Scatter()
 
     def replicate(self, *matrices: PETSc.Mat) -> list[PETSc.Mat]:
         """This group's copies of matrices of one size. Vectors can be moved from now on."""
@@ -151,4 +154,4 @@ class Layout:
                 self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
                 result[:] = self._shared.array_r
             rows = sums
-        return rows if self._across.size == 1 else total(self._across, rows)
+        return self._numbering.add_up(rows)

@@ -15,6 +15,11 @@ _BIN_WIDTH = 0.25  # in log(shift)
 _BIN_NODES = 6
 
 
+def expected_shifts(condition: float, tol: float) -> int:
+    """The error of the best rule with ``n`` shifts falls like ``4 exp(-2π² n / log(16 condition))``."""
+    return math.ceil(math.log(4 / tol) * math.log(16 * condition) / (2 * math.pi**2))
+
+
 def compress(
     rule: Rule, lower: float, upper: float, tol: float, exact: Callable[[Array], Array] | None = None
 ) -> tuple[Rule, float]:
@@ -24,9 +29,7 @@ def compress(
     A rule of more than a few thousand nodes should pass through :func:`thin` first.
     """
     upper = max(upper, 2 * lower)
-    # The error of the best rule with n shifts falls like 4 exp(-rate n).
-    rate = 2 * math.pi**2 / math.log(16 * upper / lower)
-    expected = math.ceil(math.log(4 / tol) / rate)
+    expected = expected_shifts(upper / lower, tol)
     grid = log_grid(lower, upper, 60 * (expected + 4))
     values = (exact or rule)(grid)
 

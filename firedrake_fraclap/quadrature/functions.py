@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
-from scipy.special import gamma, kv
 
 from .compression import compress, thin
 from .fitting import fit
@@ -17,7 +15,7 @@ from .powers import power_rule, resolvent_rule, whole_series
 from .rule import Array, Rule, log_grid
 from .scheme import Scheme, Stage
 
-_NOISE = 1e-14  # no fit is asked to be closer than this, relative to the function's largest value
+NOISE = 1e-14  # no fit is asked to be closer than this, relative to the function's largest value
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +34,13 @@ class Plan:
 class SpectralFunction(ABC):
     """One or several functions ``g(λ)``. Instances are immutable and serve as keys."""
 
-    at_zero: ClassVar[float] = 0.0
-    """What multiplies the part of the data in the null space."""
+    at_zero: float | None = None
+    """What multiplies the part of the data in the null space, or ``None`` if that part is dropped."""
 
-    relative: ClassVar[bool] = True
-    """Whether the tolerance is relative to the result, rather than to the data."""
+    relative: bool = True
+    """Whether the tolerance is relative to the result, rather than to the data times :meth:`sizes`."""
 
-    positive: ClassVar[bool] = True
+    positive: bool = True
     """Whether a value of zero can only come from underflow."""
 
     floor: float = 0.0
@@ -53,12 +51,20 @@ class SpectralFunction(ABC):
     def __call__(self, lam: Array) -> Array:
         """The values at positive ``lam``, a row for each function."""
 
+    def sizes(self, lower: float, upper: float) -> Array:
+        """The scale of each function: its largest value on the spectrum or, unless it is ``relative``, 1."""
+        largest = np.abs(self(log_grid(lower, upper, 50))).max(axis=1)
+        if self.relative and self.positive and largest.min() < 1e-290:
+            raise FloatingPointError("underflow")
+        return np.where(self.relative & (largest > 0), largest, 1.0)
+
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
         """A plan that aims at an error of ``tol`` on the spectrum ``[lower, upper]``."""
-        size = np.abs(self(log_grid(lower, upper, 50))).max(axis=1, keepdims=True) if self.relative else np.ones((1, 1))
-        size[size == 0] = 1.0
-        relative = tol / (1 + bool(self.floor)) if self.relative else 0.0
-        absolute = self._slack(lower, size, relative) if self.relative else np.full((1, 1), tol)
+        size = self.sizes(lower, upper)[:, None]
+        relative, absolute = 0.0, np.full_like(size, tol)
+        if self.relative:
+            relative = tol / 2 if self.floor else tol  # the floor takes the other half
+            absolute = self._slack(lower, size, relative)
 
         def scaled(lam: Array) -> Array:
             return self(lam) / size
@@ -66,13 +72,17 @@ class SpectralFunction(ABC):
         scheme, ratio = fit(scaled, lambda lam: relative * np.abs(scaled(lam)) + absolute, lower, upper)
         return Plan(scheme.times(size), ratio * relative, ratio * (absolute * size)[:, 0])
 
-    def derivative(self, parameter: str, lam: Array) -> Array:
-        """The derivative of the values with respect to the field named ``parameter``."""
-        raise NotImplementedError(f"{type(self).__name__} cannot be differentiated with respect to {parameter}")
+    def derivatives(self, lam: Array) -> dict[str, Array]:
+        """Those of the values, by the name of the parameter."""
+        return {}
+
+    def with_fewest_shifts(self) -> SpectralFunction:
+        """The same values, from a compressed rule."""
+        return self
 
     def _slack(self, lower: float, size: Array, tol: float) -> Array:
         """The absolute error that a relative fit may have, as a share of ``size``."""
-        return np.full_like(size, tol * self.floor + _NOISE)
+        return np.full_like(size, tol * self.floor + NOISE)
 
 
 @dataclass(frozen=True)
@@ -94,8 +104,11 @@ class InversePower(SpectralFunction):
             rule, error = whole_series(fraction, lower, upper, tol), tol / 2
         return Plan(Scheme.from_rule(rule, lower, upper, inversions), error, rule=rule)
 
-    def derivative(self, parameter: str, lam: Array) -> Array:
-        return -np.log(lam) * self(lam)
+    def derivatives(self, lam: Array) -> dict[str, Array]:
+        return {"s": -np.log(lam) * self(lam)}
+
+    def with_fewest_shifts(self) -> SpectralFunction:
+        return replace(self, compressed=True)
 
 
 @dataclass(frozen=True)
@@ -124,6 +137,9 @@ class RuleSum(SpectralFunction):
         rule, error = compress(self._thinned, lower, upper, tol) if self.compressed else (self.rule, 0.0)
         return Plan(Scheme.from_rule(rule, lower, upper), error, rule=rule)
 
+    def with_fewest_shifts(self) -> SpectralFunction:
+        return replace(self, compressed=True)
+
 
 @dataclass(frozen=True)
 class InversePowers(SpectralFunction):
@@ -148,15 +164,15 @@ class Resolvent(SpectralFunction):
         return 1 / (1 + self.time * lam[None] ** self.s)
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
-        if self.time * upper**self.s < _NOISE:
+        if self.time * upper**self.s < NOISE:
             return Identity().plan(lower, upper, tol)
         if self.s > 1:
             return super().plan(lower, upper, tol)
         rule, error = power_rule(self.s, lower, upper, tol)
         return Plan(Scheme.from_rule(resolvent_rule(rule, self.time), lower, upper), error)
 
-    def derivative(self, parameter: str, lam: Array) -> Array:
-        return -_rate_derivative(self.s, self.time, parameter, lam) * self(lam) ** 2
+    def derivatives(self, lam: Array) -> dict[str, Array]:
+        return _through_rate(-(self(lam) ** 2), lam, self.s, tau=self.time)
 
 
 @dataclass(frozen=True)
@@ -171,38 +187,52 @@ class Propagator(SpectralFunction):
     def __call__(self, lam: Array) -> Array:
         return np.exp(-self.time * lam[None] ** self.s)
 
-    def derivative(self, parameter: str, lam: Array) -> Array:
-        return -_rate_derivative(self.s, self.time, parameter, lam) * self(lam)
+    def derivatives(self, lam: Array) -> dict[str, Array]:
+        return _through_rate(-self(lam), lam, self.s, t=self.time)
 
 
 @dataclass(frozen=True)
-class ExtensionProfile(SpectralFunction):
-    """``2 (z/2)ˢ K_s(z) / Γ(s)`` with ``z = y √λ``: how a mode decays with the height ``y > 0``."""
+class Phi(SpectralFunction):
+    """``φ_k(-t λˢ)``, with ``φ_k(z) = Σ zʲ/(j + k)!``."""
 
+    k: int
     s: float
-    heights: tuple[float, ...]
+    t: float
     relative = False
 
+    @property
+    def at_zero(self) -> float:  # type: ignore[override]
+        return 1 / math.factorial(self.k)
+
     def __call__(self, lam: Array) -> Array:
-        z = np.clip(np.array(self.heights)[:, None] * np.sqrt(lam), 1e-300, 700.0)
-        return 2 / gamma(self.s) * (z / 2) ** self.s * kv(self.s, z)
+        return self.at_zero * _phi(self.k, self.t * lam[None] ** self.s)
+
+    def sizes(self, lower: float, upper: float) -> Array:
+        return np.array([self.at_zero])
+
+    def derivatives(self, lam: Array) -> dict[str, Array]:
+        k, x = self.k, self.t * lam[None] ** self.s
+        # φ_k' is both φ_k - k φ_(k+1) and (φ_(k-1) - k φ_k) / z. The first cancels at large x, the second at small.
+        near, far = k / (k + 1) * _phi(k + 1, x) - _phi(k, x), k * (_phi(k - 1, x) - _phi(k, x)) / np.maximum(x, 1)
+        slope = self.at_zero * np.where(x < k, near, far)
+        return _through_rate(slope, lam, self.s, t=self.t)
 
 
 @dataclass(frozen=True)
 class Sensitivity(SpectralFunction):
-    """The derivative of ``function`` with respect to one of its fields, ``"s"`` or ``"time"``."""
+    """The derivative of ``function`` with respect to one of its parameters."""
 
     function: SpectralFunction
     parameter: str
     positive = False
 
     def __call__(self, lam: Array) -> Array:
-        return self.function.derivative(self.parameter, lam)
+        return self.function.derivatives(lam)[self.parameter]
 
     def _slack(self, lower: float, size: Array, tol: float) -> Array:
         # log λ changes sign, so the error is measured against the values on the lowest modes as well.
         smooth = np.abs(self(lower * np.array([1.0, 3.0, 10.0]))).max(axis=1, keepdims=True)
-        return tol * smooth / size + _NOISE
+        return tol * smooth / size + NOISE
 
 
 @dataclass(frozen=True)
@@ -227,6 +257,21 @@ class RoughResolvent(Resolvent):
         return Plan(super().plan(lower, upper, 0.02).scheme, 0.0)
 
 
-def _rate_derivative(s: float, time: float, parameter: str, lam: Array) -> Array:
-    """The derivative of ``time λˢ``."""
-    return lam**s * (time * np.log(lam) if parameter == "s" else 1.0)
+def _through_rate(slope: Array, lam: Array, s: float, **time: float) -> dict[str, Array]:
+    """The derivatives of a function of ``time λˢ`` that has this slope. The keyword gives the time its name."""
+    ((name, value),) = time.items()
+    return {"s": slope * value * lam**s * np.log(lam), name: slope * lam**s}
+
+
+def _phi(k: int, x: Array) -> Array:
+    """``k! φ_k(-x)`` for ``x ≥ 0``. SciPy's ``hyp1f1(1, k + 1, -x)`` is that, but loses most digits at some ``k``.
+
+    The series has falling terms below ``x = k + 1``, and the recurrence in ``k`` is stable above.
+    """
+    small, large = np.minimum(x, k + 1), np.maximum(x, k + 1)
+    series, recurrence = np.ones_like(small), np.exp(-large)
+    for j in range(30 + k, 0, -1):
+        series = 1 - series * small / (k + j)
+    for j in range(1, k + 1):
+        recurrence = j * (1 - recurrence) / large
+    return np.where(x < k + 1, series, recurrence)

@@ -6,11 +6,10 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import zip_longest
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..parallel.collective import anywhere, collectively, everyone, largest
@@ -20,7 +19,8 @@ from ..quadrature.rule import Array
 from .budget import Account, Budget
 from .errors import NOT_DEFINITE, SolveFailure
 from .nullspace import NullSpace, NullVectors
-from .pencil import EPS, Pencil
+from .pencil import Pencil
+from .problem import Problem, Result
 from .progress import progress_bar
 from .schedule import Schedule
 from .shifted.hierarchy import Geometry
@@ -35,35 +35,8 @@ _ATTEMPTS = 5
 _OVERFLOW = "the result is out of the range of floating point; scale the data or lower the power"
 
 
-@dataclass(frozen=True)
-class Result:
-    """Rows of results, each with a bound on its error and the norm that the tolerance refers to.
-
-    ``dropped`` is the share of the data that lay in the null space and was left out, and ``data_norm`` is the
-    norm of the rest, from below.
-    """
-
-    vectors: Array
-    errors: Array
-    norms: Array
-    dropped: float = 0.0
-    data_norm: float = 0.0
-
-
-@dataclass(frozen=True)
-class _Problem:
-    """A load of order one, outside the null space, with a lower bound on its norm and the norm of the rest."""
-
-    function: SpectralFunction
-    load: Array
-    hint: Array | None
-    norm: float
-    kept_norm: float
-    tol: float
-
-
 class Engine:
-    """Functions of one pencil. Every method is collective on ``world``, which holds all groups.
+    """Functions of one pencil. Every method is collective on all groups of the layout.
 
     ``null_vectors`` span the null space.
     """
@@ -74,12 +47,12 @@ class Engine:
         null_vectors: list[NullVectors],
         geometry: Geometry,
         layout: Layout,
-        world: MPI.Intracomm,
+        *,
         options: Options,
         progress: bool,
     ) -> None:
         self.pencil, self.nullspace = pencil, NullSpace(pencil, null_vectors)
-        self._layout, self._world, self._options, self._progress = layout, world, options, progress
+        self._layout, self._world, self._options, self._progress = layout, layout.world, options, progress
         self._schedules: dict[tuple[SpectralFunction, float], Schedule] = {}
         self.trivial = pencil.size == self.nullspace.dimension
         """Whether nothing lies outside the null space."""
@@ -113,31 +86,33 @@ class Engine:
         self, function: SpectralFunction, load: Array, tol: float, stats: Stats, hint: Array | None = None
     ) -> Result:
         """``function(M⁻¹K) M⁻¹ load``. ``hint`` is a vector near ``M⁻¹ load``, if one is known."""
-        pencil, count = self.pencil, len(self._schedule(function, tol, self.spectrum(stats)).sizes)
-        nothing = Result(np.zeros((count, len(load))), np.zeros(count), np.zeros(count))
-        unit = largest(pencil.comm, np.abs(load) / np.sqrt(pencil.M.diagonal))
+        count = len(self._schedule(function, tol, self.spectrum(stats)).sizes)
+        unit = largest(self._world, np.abs(load) / np.sqrt(self.pencil.M.diagonal))
         if not unit < np.inf:
             raise ValueError(_OVERFLOW)
-        if unit <= 0:
-            return nothing
+        unit = unit if unit > 0 else 1.0
         load, null, null_norm = self.nullspace.split_load(load / unit)
-        rough = load / pencil.M.diagonal
-        paired, rough_norm = pencil.dot(load, rough), pencil.norm(rough)
-        norm = paired / rough_norm if rough_norm else 0.0
-        problem = _Problem(
-            function, load, None if hint is None else hint / unit, norm, function.at_zero * null_norm, tol
-        )
-        with PETSc.Log.Event("FracLapSolve"):
-            result = nothing if self.trivial or not norm else self._converge(problem, stats)
+        norm = self._least_norm(load)
+        result = Result.zero(count, len(load))
+        if not self.trivial and anywhere(self._world, norm):
+            problem = Problem(function, tol, load, None if hint is None else hint / unit, norm, null_norm)
+            with PETSc.Log.Event("FracLapSolve"):
+                result = self._converge(problem, stats)
         vectors = result.vectors
-        if function.at_zero:
-            vectors += null
         with np.errstate(over="ignore"):
+            if function.at_zero and null_norm:
+                vectors += function.at_zero * null
             vectors *= unit
         if anywhere(self._world, not np.isfinite(vectors).all()):
             raise ValueError(_OVERFLOW)
-        dropped = 0.0 if function.at_zero else null_norm / math.hypot(null_norm, norm)
-        return Result(vectors, unit * result.errors, unit * result.norms, dropped, unit * norm)
+        return Result(
+            vectors,
+            errors=unit * result.errors,
+            norms=unit * result.norms,
+            references=vectors if function.relative else None,
+            dropped=null_norm / math.hypot(null_norm, norm) if null_norm and function.at_zero is None else 0.0,
+            data_norm=unit * norm,
+        )
 
     def destroy(self) -> None:
         """Free the solvers now."""
@@ -156,15 +131,20 @@ class Engine:
             geometry = Geometry(geometry.dimension, [spread(mode) for mode in geometry.modes])  # without coarse meshes
         return Group(pencil, nullspace, Solvers(pencil, nullspace, geometry, self._options, rank_memory(self._world)))
 
-    def _converge(self, problem: _Problem, stats: Stats) -> Result:
+    def _least_norm(self, load: Array) -> float:
+        """``‖M⁻¹ load‖ ≥ load·x / ‖x‖`` for any ``x``, and ``diag(M)⁻¹ load`` comes close."""
+        rough = load / self.pencil.M.diagonal
+        paired, size = self.pencil.dot(load, rough), self.pencil.norm(rough)
+        return paired / size if size else 0.0
+
+    def _converge(self, problem: Problem, stats: Stats) -> Result:
         """Run the scheme, and again if it turns out that a norm or the lower bound was overestimated."""
-        function, known = problem.function, None
+        known = None  # norms that are surely not too large
         for _ in range(_ATTEMPTS):
             spectrum = self.spectrum(stats)
-            schedule = self._schedule(function, problem.tol, spectrum)
-            plan, sizes = schedule.plan, schedule.sizes
-            budget = _budget(problem, schedule, known)
-            vectors, account = self._run(problem, schedule, budget, spectrum, stats)
+            schedule = self._schedule(problem.function, problem.tol, spectrum)
+            plan, sizes, budget = schedule.plan, schedule.sizes, problem.budget(schedule, known)
+            vectors, account = self._run(problem, schedule, budget, stats)
             own = np.array([self.pencil.norm(vector) for vector in vectors])
             if not np.isfinite(own).all():
                 raise SolveFailure("a shifted solve gave NaN or infinity; choose another solver in `solver_parameters`")
@@ -174,25 +154,20 @@ class Engine:
                 self._spectrum = replace(spectrum, lower=MARGIN * account.lowest / 2)
                 self._schedules.clear()
                 continue
-            norms = np.hypot(own if function.relative else problem.norm, problem.kept_norm / sizes)
-            rounding = np.sqrt(account.rounding)
+            norms, rounding = problem.norms(own, schedule), np.sqrt(account.rounding)
             met = (account.spent <= np.maximum(budget.tol * norms, rounding)).all()
-            if (
-                met
-                or (self._options.own_stopping and not budget.insist)
-                or (known is not None and (known <= norms).all())
-            ):
+            users_rule = self._options.own_stopping and not budget.insist
+            no_better = known is not None and (known <= norms).all()
+            if not anywhere(self._world, not (met or users_rule or no_better)):
                 errors = plan.relative * own + plan.absolute * problem.norm / sizes + account.spent + rounding
                 vectors *= sizes[:, None]
                 return Result(vectors, errors * sizes, norms * sizes)
             known = np.maximum(norms - account.spent, 1e-4 * norms) / 2
         raise SolveFailure("the spectrum's bounds or the size of the result did not settle; try pc_type cholesky")
 
-    def _run(
-        self, problem: _Problem, schedule: Schedule, budget: Budget, spectrum: Spectrum, stats: Stats
-    ) -> tuple[Array, Account]:
+    def _run(self, problem: Problem, schedule: Schedule, budget: Budget, stats: Stats) -> tuple[Array, Account]:
         """The results of one pass over the stages, and the account of all groups."""
-        layout, stages = self._layout, schedule.scheme.stages
+        layout, stages, spectrum = self._layout, schedule.scheme.stages, self.spectrum(stats)
         load, hint = problem.load, None if problem.hint is None else layout.spread(problem.hint)
         with progress_bar(len(schedule.my_shifts), self._progress and self._world.rank == 0) as advance:
             worker = Worker(self._group, schedule, budget=budget, spectrum=spectrum, hint=hint, advance=advance)
@@ -216,7 +191,7 @@ class Engine:
 
     def _schedule(self, function: SpectralFunction, tol: float, spectrum: Spectrum) -> Schedule:
         schedule = self._schedules.pop((function, tol), None)
-        schedule = schedule or Schedule(function, tol, spectrum, self._stiffest, self._layout, self._world)
+        schedule = schedule or Schedule(function, tol, spectrum, stiffest=self._stiffest, layout=self._layout)
         self._schedules[function, tol] = schedule
         if len(self._schedules) > _SCHEDULES_KEPT:
             del self._schedules[next(iter(self._schedules))]
@@ -241,18 +216,3 @@ def _record(stats: Stats, accounts: list[Account]) -> None:
     stats.iterations += sum(account.iterations for account in accounts)
     stats.setups += sum(account.setups for account in accounts)
     stats.group_shifts = [old + new for old, new in zip_longest(stats.group_shifts, solves, fillvalue=0)]
-
-
-def _budget(problem: _Problem, schedule: Schedule, known: Array | None) -> Budget:
-    """What the quadrature leaves of the tolerance, relative to norms that are ``known`` or still to be estimated."""
-    function, plan, kept = problem.function, schedule.plan, problem.kept_norm / schedule.sizes
-    planned = plan.relative * (1 + bool(function.floor)) if function.relative else float(np.max(plan.absolute))
-    tol = max(problem.tol - planned, problem.tol / 4) * 0.95
-    insist = problem.tol <= EPS  # nobody accounts for the error of a solve that is meant to be exact
-    if known is not None or not function.relative:
-        return Budget(tol, np.hypot(problem.norm, kept) if known is None else known, insist)
-
-    def estimate(values: Array, shares: Array) -> Array:
-        return np.hypot(0.9 * np.linalg.norm(function(values) / schedule.sizes[:, None] * shares, axis=1), kept)
-
-    return Budget(tol, np.hypot(problem.norm, kept), insist, estimate)

@@ -47,6 +47,13 @@ class Product:
             self.mat.mult(*vectors)
         return out
 
+    def transposed(self, x: Array) -> Array:
+        """The product with the transpose."""
+        out = np.empty(self.mat.getLocalSize()[1])
+        with self._views(out, x) as (result, source):
+            self.mat.multTranspose(source, result)
+        return out
+
     @cached_property
     def diagonal(self) -> Array:
         """The local part of the diagonal."""
@@ -93,10 +100,15 @@ class Pencil:
         """The stored entries of ``K`` on all ranks."""
         return int(self.K.mat.getInfo()["nz_used"])
 
+    @property
+    def diagonal_ratios(self) -> Array:
+        """``K_ii / M_ii``."""
+        return self.K.diagonal / self.M.diagonal
+
     @cached_property
     def stiffest(self) -> float:
         """The largest ``K_ii / M_ii``: the scale of the highest eigenvalues."""
-        return largest(self.comm, self.K.diagonal / self.M.diagonal)
+        return largest(self.comm, self.diagonal_ratios)
 
 
 def combine(a: PETSc.Mat, factor: float, b: PETSc.Mat, out: PETSc.Mat | None = None) -> PETSc.Mat:

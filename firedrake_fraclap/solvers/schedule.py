@@ -5,23 +5,22 @@ from __future__ import annotations
 import zlib
 
 import numpy as np
-from mpi4py import MPI
 
 from ..parallel.collective import collectively
 from ..parallel.groups import Layout, share
 from ..quadrature.functions import Plan, SpectralFunction
-from ..quadrature.rule import Array, log_grid
+from ..quadrature.rule import Array
 from .shifted.interface import ONE_LEVEL
 from .spectrum import Spectrum
 
 
 class Schedule:
-    """Who solves what for one function. Making one is collective on ``world``.
+    """Who solves what for one function. Making one is collective on all groups.
 
     Attributes
     ----------
     sizes : numpy.ndarray
-        The largest value of each function, or 1 if the tolerance is relative to the data.
+        The scale of each function.
     scheme : Scheme
         The plan's, divided by those, so that no square of a result overflows.
     shares : list of numpy.ndarray
@@ -31,14 +30,9 @@ class Schedule:
     """
 
     def __init__(
-        self,
-        function: SpectralFunction,
-        tol: float,
-        spectrum: Spectrum,
-        stiffest: float,
-        layout: Layout,
-        world: MPI.Comm,
+        self, function: SpectralFunction, tol: float, spectrum: Spectrum, *, stiffest: float, layout: Layout
     ) -> None:
+        world = layout.world
         with collectively(world):
             plan, sizes = _plan(function, tol, spectrum)
         # Ranks on different processors can round their way to different plans.
@@ -64,13 +58,10 @@ def expected_cost(shifts: Array, stiffest: float) -> Array:
 def _plan(function: SpectralFunction, tol: float, spectrum: Spectrum) -> tuple[Plan, Array]:
     try:
         with np.errstate(over="raise", under="ignore"):
-            sizes = np.abs(function(log_grid(spectrum.lower, spectrum.upper, 20))).max(axis=1)
-            if function.positive and function.relative and sizes.min() < 1e-290:
-                raise FloatingPointError
-            plan = function.plan(spectrum.lower, spectrum.upper, tol / 2)
+            sizes = function.sizes(spectrum.lower, spectrum.upper)
+            return function.plan(spectrum.lower, spectrum.upper, tol / 2), sizes
     except (OverflowError, FloatingPointError) as error:
         raise ValueError(
             f"this power of an operator with eigenvalues from {spectrum.lower:.1e} to {spectrum.upper:.1e} is out of "
             "the range of floating point; change the unit of length or the scale of `coefficient`"
         ) from error
-    return plan, np.where(function.relative & (sizes > 0), sizes, 1.0)

@@ -31,15 +31,42 @@ def test_every_member_gets_the_result():
         assert sum(A.stats.group_shifts) == len(A.quadrature)
 
 
-@pytest.mark.parallel(4)
-def test_different_partitions_are_refused():
-    ensemble = fd.Ensemble(WORLD, 2)
-    left = np.arange(32) < 16 if ensemble.ensemble_rank else np.arange(32) % 8 < 4
-    cells = np.concatenate([np.flatnonzero(left), np.flatnonzero(~left)])
-    partition = ([16, 16], cells.tolist()) if ensemble.comm.rank == 0 else (None, None)
-    V = square(4, comm=ensemble.comm, distribution_parameters={"partition": partition})
-    with pytest.raises(ValueError, match="partitioner_type"):
-        FracLap(V, 0.5, ensemble=ensemble).solve(fd.SpatialCoordinate(V.mesh())[0])
+def cut_differently(ensemble, **options):
+    """A 4 × 4 square that one member cuts across and the other along, and that only one reorders."""
+    per_row = 4 if options.get("quadrilateral") else 8
+    cells = np.arange(4 * per_row)
+    left = cells < 2 * per_row if ensemble.ensemble_rank else cells % per_row < per_row // 3
+    partition = [left.sum(), (~left).sum()], [*cells[left], *cells[~left]]
+    parameters = {"partition": partition if ensemble.comm.rank == 0 else (None, None)} if ensemble.comm.size > 1 else {}
+    reorder = bool(ensemble.ensemble_rank)
+    return fd.UnitSquareMesh(4, 4, comm=ensemble.comm, distribution_parameters=parameters, reorder=reorder, **options)
+
+
+@pytest.mark.parallel([2, 4])
+@pytest.mark.parametrize("kind", ["cubic", "vectors on quadrilaterals", "discontinuous", "default partitioner"])
+def test_members_with_different_partitions(kind, lanes):
+    ensemble = fd.Ensemble(WORLD, WORLD.size // 2)
+    if kind == "default partitioner":
+        V = square(14, comm=ensemble.comm)
+    elif kind == "vectors on quadrilaterals":
+        V = fd.VectorFunctionSpace(cut_differently(ensemble, quadrilateral=True), "CG", 2)
+    else:
+        V = fd.FunctionSpace(cut_differently(ensemble), *(("CG", 3) if kind == "cubic" else ("DG", 1)))
+    u, v, (x, y) = fd.TrialFunction(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    f = fd.Function(V).interpolate(fd.sin(40 * x * y + y) * fd.Constant(np.ones(V.value_shape)))
+    arguments = {"bcs": [fd.DirichletBC(V, f, 1)]}
+    if kind == "discontinuous":
+        arguments = {
+            "bcs": None,
+            "form": fd.inner(fd.grad(u), fd.grad(v)) * fd.dx + fd.jump(u) * fd.jump(v) * fd.dS + u * v * fd.ds,
+        }
+    oracle = Dense(V, **arguments)
+    for groups in 1, V.comm.size:
+        A = FracLap(V, 0.6, ensemble=ensemble, groups=groups, **arguments)
+        oracle.check(A, 0.6, samples=[f])
+        assert len(A.stats.group_shifts) == 2 * groups and min(A.stats.group_shifts) > 0
+    with pytest.raises(ValueError, match="differ in their data"):
+        A.solve(fd.Function(V).assign((1 + 1e-8 * ensemble.ensemble_rank) * f))
 
 
 @pytest.mark.parallel([2, 4])

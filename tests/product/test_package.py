@@ -111,25 +111,31 @@ def test_an_old_firedrake_is_named(version, monkeypatch):
         firedrake_fraclap.FracLap  # noqa: B018
 
 
-@pytest.mark.parametrize(
-    ("layer", "allowed"),
-    [
-        ("quadrature", {"numpy", "scipy"}),
-        ("parallel", {"numpy", "mpi4py", "petsc4py", "quadrature"}),
-        ("solvers", {"numpy", "scipy", "mpi4py", "petsc4py", "petsctools", "pyop2", "quadrature", "parallel"}),
-        (
-            "discretisation",
-            {"numpy", "scipy", "mpi4py", "petsc4py", "firedrake", "ufl", "quadrature", "parallel", "solvers"},
-        ),
-    ],
-)
-def test_imports_run_one_way(layer, allowed):
-    imported = set()
-    for path in (PACKAGE / layer).rglob("*.py"):
+LAYERS = {
+    "checks": {"numpy"},
+    "quadrature": {"scipy"},
+    "parallel": {"mpi4py", "petsc4py"},
+    "solvers": {"petsctools", "pyop2"},
+    "discretisation": {"firedrake", "ufl"},
+    "operations": {"pyadjoint"},
+    "adjoint": set(),
+    "variational": set(),
+}
+"""Each may import those before it, the libraries that they may, and its own."""
+
+
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} | {"checks"} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    imported, below = set(), list(LAYERS)[: list(LAYERS).index(layer) + 1]
+    for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
         depth = len(path.relative_to(PACKAGE).parts)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
-                imported.add((node.module or "the top layer").split(".")[0])
-    assert imported - sys.stdlib_module_names - {"checks"} == allowed
+                imported.add((node.module or "the top level").split(".")[0])
+    assert LAYERS[layer] <= imported - sys.stdlib_module_names <= set(below).union(*map(LAYERS.get, below))

@@ -4,7 +4,6 @@ import subprocess
 import sys
 
 import firedrake as fd
-import petsctools
 import pytest
 from oracle import Dense, distance, noise, square
 
@@ -97,8 +96,7 @@ def test_pc_mg_levels_limits_the_hierarchy(capfd):
         FracLap(square(4), 1, solver_parameters={"pc_mg_levels": 0})
 
 
-@pytest.mark.skipif("suitesparse" not in petsctools.get_external_packages(), reason="this PETSc has no SuiteSparse")
-@pytest.mark.parametrize("package", ["umfpack", "klu"])
+@pytest.mark.parametrize("package", [pytest.param(name, marks=needs(name)) for name in ("umfpack", "klu")])
 def test_the_budget_holds_for_packages_that_report_no_fill(package):
     """Memory is measured in a process of its own. Keeping all 40 factors would take over 150 MB."""
     program = f"""

@@ -153,16 +153,15 @@ def test_what_has_no_gradient_raises():
     V = square(5)
     u, v, f, m = fd.TrialFunction(V), fd.TestFunction(V), field(V, 0), field(V, 1, 1, 0.1)
     constant, number, zero = fd.Constant(0.5), AdjFloat(2.0), fd.Function(V)
+    height = real(V, 0.0)
     situations = [
         (FracLap(V, 0.5, mass=m * u * v * dx).solve(f), m, "mass"),
-        (FracLap(V, 0.5, bcs=fd.DirichletBC(V, m, 1)).solve(f), m, "bcs"),
-        (FracLap(V, 0.5, bcs=fd.DirichletBC(V, m**2, 1)).solve(f), m, "bcs"),
         (FracLap(V, constant).solve(f), constant, "Constant"),
         (FracLap(V, 0.5).solve(constant * f), constant, "Constant"),
         (FracLap(V, 0.5, coefficient=number).solve(f), number, "Constant"),
         (FracLap(V, 0.5, bcs=None, reaction=zero).resolvent(1.0)(f), zero, "null space"),
-        (FracLap(V, 0.5).solve_many(f, [0.2, 0.4])[0], f, "solve_many"),
-        (FracLap(V, 0.5, coefficient=m).extension(f, 0.1), m, "extension"),
+        (FracLap(V, 0.5).extension(f, height), height, "positive height"),
+        (f + FracLap(V, 0.5, coefficient=number)(f), number, "Constant"),
     ]
     for result, control, words in situations:
         with pytest.raises(NotImplementedError, match=words):

@@ -4,23 +4,26 @@ from __future__ import annotations
 
 import pkgutil
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import firedrake as fd
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.preconditioners.base import PCSNESBase
+from mpi4py import MPI
 
-from .checks import positive_integer, real_number
-from .discretisation.terminals import scalar
-from .quadrature.rule import Rule
-from .solvers.shifted.options import Options
+from ..checks import positive_integer, real_number
+from ..discretisation.scalars import Scalar, scalar
+from ..parallel.ensemble import Communicators
+from ..quadrature.rule import Rule
+from ..solvers.shifted.options import Options
 
 LARGEST_POWER = 20.0
 
+_LARGEST_PHI = 100  # 1/k! must stay a float
 _NEED_A_MESH = ("patch", "exotic")
 
 
-def power(name: str, value: Any) -> float:
+def power(name: str, value: Scalar) -> float:
     """The present value of a power."""
     s = scalar(name, value)
     if s <= 0:
@@ -30,12 +33,20 @@ def power(name: str, value: Any) -> float:
     return s
 
 
-def non_negative(name: str, value: Any) -> float:
+def non_negative(name: str, value: Scalar) -> float:
     """The present value of a step size or a height."""
     number = scalar(name, value)
     if number < 0:
         raise ValueError(f"{name} must not be negative, but is {number}")
     return number
+
+
+def phi_index(name: str, value: Scalar) -> int:
+    """The ``k`` of ``φ_k``."""
+    k = positive_integer(name, value)
+    if k > _LARGEST_PHI:
+        raise ValueError(f"{name} = {k} is over the limit of {_LARGEST_PHI}")
+    return k
 
 
 def is_sequence(value: object) -> bool:
@@ -65,6 +76,23 @@ def group_count(value: object, ranks: int) -> int | None:
             f"groups = {groups} is more than the {ranks} rank(s) of the mesh; use fewer groups or more ranks"
         )
     return groups
+
+
+def communicators(comm: MPI.Intracomm, ensemble: object) -> Communicators:
+    """Those of the mesh, in each member of the ensemble if there is one."""
+    if isinstance(ensemble, fd.Ensemble):
+        return Communicators(comm, ensemble.ensemble_comm, ensemble.global_comm, owner=ensemble)
+    return Communicators(comm, MPI.COMM_SELF, comm)
+
+
+def check_ensemble(ensemble: object, comm: MPI.Intracomm) -> None:
+    """Raise unless there is no ensemble, or the mesh lives on its spatial communicator."""
+    if ensemble is None:
+        return
+    if not isinstance(ensemble, fd.Ensemble):
+        raise TypeError(f"ensemble must be a Firedrake Ensemble, not {type(ensemble).__name__}")
+    if MPI.Comm.Compare(comm, ensemble.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise ValueError("the mesh does not live on the ensemble; build it with comm=ensemble.comm")
 
 
 def check_rule(rule: object, s: float) -> None:
@@ -106,7 +134,7 @@ def _is_firedrake_pc(name: object) -> bool:
     return isinstance(kind, type) and issubclass(kind, PCSNESBase)
 
 
-def check_out(out: object, V: Any) -> None:
+def check_out(out: object, V: WithGeometry) -> None:
     """Raise unless ``out`` is absent or can take a result."""
     if out is None:
         return

@@ -9,9 +9,10 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .discretisation.loads import Data
-from .external import Binding, FractionalOperand
-from .quadrature.functions import InversePower, RoughResolvent
+from ..discretisation.loads import Data
+from ..operations.powers import Apply
+from ..quadrature.functions import InversePower, RoughResolvent
+from .operand import FractionalOperand, OperatorData
 
 MATFREE_PARAMETERS: dict[str, Any] = {
     "mat_type": "matfree",
@@ -43,8 +44,8 @@ class FractionalPC(fd.PCBase):
         if not bindings:
             raise ValueError("FractionalPC needs a form that contains A(u), with A a FracLap")
         # Of several operators, the highest power decides how the condition number grows.
-        self._binding = max(bindings.values(), key=lambda binding: binding.map().s)
-        space, V = context.a.arguments()[0].function_space(), self._binding.calculus.system.V
+        self._binding = max(bindings.values(), key=lambda binding: binding.operation.fixed(binding.state.comms.world).s)
+        space, V = context.a.arguments()[0].function_space(), self._binding.state.system.V
         if any(part.mesh() is not V.mesh() or part.ufl_element() != V.ufl_element() for part in space):
             raise ValueError(
                 "FractionalPC needs every unknown to be on the operator's space, but another space is among them"
@@ -57,16 +58,17 @@ class FractionalPC(fd.PCBase):
 
     def update(self, pc: PETSc.PC) -> None:
         """Fit the two numbers of each unknown."""
-        calculus, self._s = self._binding.calculus, self._binding.map().s
+        state, self._s = self._binding.state, self._binding.operation.fixed(self._binding.state.comms.world).s
         jacobian = pc.getOperators()[1]
         x, y = jacobian.createVecs()
-        with calculus.call():
-            pencil, boundary = calculus.system.pencil, calculus.system.boundary
+        with state.call():
+            calculus = state.calculus
+            pencil, boundary = state.system.matrices.pencil, state.system.boundary
             rough = pencil.noise(4)
             smooth = calculus.evaluate(InversePower(1.0), calculus.data(1 + rough), 1e-2).vectors[0]
             probes = [vector / (pencil.norm(vector) or 1.0) for vector in (smooth, rough)]
             low, high = (
-                pencil.dot(calculus.power(self._s, data, 1e-2).vectors[0], data.load)
+                pencil.dot(Apply(self._s).evaluate(calculus, data, 1e-2).vectors[0], data.load)
                 for data in map(calculus.data, probes)
             )
         self._fits = []
@@ -82,11 +84,12 @@ class FractionalPC(fd.PCBase):
 
     def apply(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
         """One rough resolvent for each unknown, and the identity on the boundary."""
-        calculus = self._binding.calculus
+        state = self._binding.state
         residuals = X.array_r.reshape(self._fixed.shape)
         results = residuals.copy()
-        with calculus.call():
-            free = calculus.system.boundary.free
+        with state.call():
+            calculus = state.calculus
+            free = state.system.boundary.free
             for residual, result, fixed, (time, scale) in zip(residuals, results, self._fixed, self._fits, strict=True):
                 data = Data((residual * ~fixed)[free])
                 result[free] = calculus.evaluate(RoughResolvent(self._s, time), data, calculus.tol).vectors[0] / scale
@@ -107,7 +110,7 @@ def _fit(low: float, high: float, smooth: float, rough: float) -> tuple[float, f
     return (2.0 ** round(np.log2(slope / offset)) if slope else 0.0), sign * offset
 
 
-def _bindings(form: Any) -> list[Binding]:
+def _bindings(form: Any) -> list[OperatorData]:
     """The operators in a form, which differentiation may have turned into a tree of actions and sums."""
     if isinstance(form, (ufl.Form, FractionalOperand)):
         nodes = ufl.algorithms.analysis.extract_base_form_operators(form)

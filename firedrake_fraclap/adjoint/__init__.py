@@ -1,0 +1,1 @@
+"""One tape block for every operation, and its derivatives."""

@@ -1,0 +1,124 @@
+"""The block that puts any call on the tape of ``firedrake.adjoint``."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+from pyadjoint import Block, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+
+from ..discretisation.terminals import Field, Values, among
+from .call import Call
+from .gradients import Gradient, Pullback
+from .linearisation import Linearisation
+from .schedules import Carried, is_scheduled, require_kept
+from .tangents import tangents
+from .untracked import boundary_offset
+
+Relevant = list[tuple[int, BlockVariable]]
+
+
+class FracLapBlock(Block):
+    """One call. Make it before a result overwrites an input, and then add the results as outputs.
+
+    Each ``prepare_`` method does the work for all components, which then only pick their part.
+    """
+
+    def __init__(self, call: Call) -> None:
+        super().__init__()
+        self._call, self._all_asked = call, False
+        call.boundary_offset = boundary_offset(call)
+        for dependency in call.dependencies:
+            if isinstance(dependency, fd.Cofunction):
+                # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
+                dependency._ad_init_object = _copy
+            carry = is_scheduled() and not isinstance(dependency, fd.MeshGeometry)
+            self.add_dependency(Carried(dependency) if carry else dependency)
+        get_working_tape().add_block(self)
+
+    def __str__(self) -> str:
+        return f"FracLap.{self._call.operation.name}"
+
+    def prepare_recompute_component(self, inputs: list[Any], relevant_outputs: Relevant) -> list[fd.Function]:
+        values = self._values(inputs)
+        with self._call.at(values):
+            return self._call.results(values)
+
+    def recompute_component(self, inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any) -> Any:
+        return maybe_disk_checkpoint(prepared[idx])
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        # A tape that is run without controls asks for every dependency, the mesh included.
+        self._all_asked = not markings
+        super().evaluate_adj(markings=markings)
+
+    def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
+        dependencies = self._call.dependencies
+        with self._linearised(inputs) as point:
+            wanted = [index for index, _ in relevant if not (self._all_asked and point.refusal(dependencies[index]))]
+            gradients = Pullback(point, adj_inputs).gradients([dependencies[index] for index in wanted])
+        return dict(zip(wanted, gradients, strict=True))
+
+    def evaluate_adj_component(
+        self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
+    ) -> Gradient | None:
+        return prepared.get(idx)
+
+    def prepare_evaluate_tlm(self, inputs: list[Any], tlm_inputs: list[Any], relevant: Relevant) -> list[fd.Function]:
+        pairs = zip(self._call.dependencies, tlm_inputs, strict=True)
+        with self._linearised(inputs) as point:
+            return tangents(point, [(each, direction) for each, direction in pairs if direction is not None])
+
+    def evaluate_tlm_component(
+        self, inputs: list[Any], tlm_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
+    ) -> fd.Function:
+        return prepared[idx]
+
+    def prepare_evaluate_hessian(
+        self, inputs: list[Any], hessian_inputs: list[Any], adj_inputs: list[Any], relevant: Relevant
+    ) -> dict[int, Gradient]:
+        """The results are linear in the load, so only the load can have a second derivative."""
+        dependencies = [self._call.dependencies[index] for index, _ in relevant]
+        if any(among(each, self._call.settings) for each in dependencies):
+            raise NotImplementedError(
+                "second derivatives of FracLap exist only with respect to its input; for other controls use a "
+                "quasi-Newton method such as L-BFGS, or differences of gradients"
+            )
+        with self._linearised(inputs) as point:
+            gradients = Pullback(point, hessian_inputs).gradients(dependencies)
+            response = Pullback(point, adj_inputs).response
+            fields = [point.values(each) for each in dependencies]
+            for other, (_, variable) in zip(fields, relevant, strict=True):
+                if variable.tlm_value is not None:
+                    for gradient, field in zip(gradients, fields, strict=True):
+                        gradient += point.load.gradient(field, response, along=(other, variable.tlm_value))
+        return {index: gradient for (index, _), gradient in zip(relevant, gradients, strict=True)}
+
+    def evaluate_hessian_component(
+        self,
+        inputs: list[Any],
+        hessian_inputs: list[Any],
+        adj_inputs: list[Any],
+        variable: BlockVariable,
+        idx: int,
+        relevant: Relevant,
+        prepared: Any = None,
+    ) -> Gradient:
+        return prepared[idx]
+
+    def _values(self, inputs: list[Any]) -> Values:
+        return Values(zip(self._call.dependencies, map(require_kept, inputs), strict=True))
+
+    @contextmanager
+    def _linearised(self, inputs: list[Any]) -> Iterator[Linearisation]:
+        values = self._values(inputs)
+        with self._call.at(values):
+            yield Linearisation(self._call, values)
+
+
+def _copy(field: Field) -> Field:
+    return field.copy(deepcopy=True, annotate=False)

@@ -1,0 +1,95 @@
+"""One call of an operation, with everything that its results depend on."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeAlias
+
+import firedrake as fd
+import ufl
+from pyadjoint import AdjFloat
+
+from ..discretisation.loads import Source
+from ..discretisation.terminals import Terminal, Values, among, terminals, unique
+from ..operations.operation import Operation
+from ..operations.perform import perform
+from ..operations.state import Moment, State
+from ..quadrature.rule import Array
+
+Dependency: TypeAlias = Terminal | AdjFloat | fd.MeshGeometry
+
+NO_CONSTANTS = 'a Constant cannot be a control of FracLap; use a Function on the "R" space'
+_NO_MESH = "FracLap has no derivative with respect to the mesh; write the motion into `coefficient` or `form`"
+_NO_MASS = "FracLap has no derivative with respect to `mass`; use finite differences of replays"
+_NO_WEIGHT = "FracLap has no derivative with respect to the weight of a Cofunction; scale the result instead"
+
+
+class Call:
+    """An operation on a source, as it was asked for. It can be repeated with other values of its dependencies.
+
+    Attributes
+    ----------
+    boundary_data : list
+        The expression that each Dirichlet condition had.
+    boundary_offset : numpy.ndarray or float
+        What the boundary values had beyond those expressions, after a change that the tape did not see.
+    settings : list
+        What the operator itself depends on.
+    dependencies : list
+        Those, and what the source depends on.
+    """
+
+    def __init__(self, state: State, operation: Operation, source: Source | None) -> None:
+        self.state, self.operation, self.source = state, operation, source
+        system, mesh = state.system, state.system.V.mesh()
+        self.boundary_data = system.boundary.expressions()
+        self.boundary_offset: Array | float = 0.0
+        numbers = [number for part in operation.parts() for number in part.parameters().values()]
+        self.in_source = terminals(source)
+        self.in_parameters = [*terminals(*numbers), *(each for each in numbers if isinstance(each, AdjFloat))]
+        self.in_stiffness = terminals(system.forms.stiffness)
+        self.in_boundary = terminals(*self.boundary_data)
+        self._in_mass = terminals(system.forms.mass)
+        self._in_weights = terminals(*source.weights()) if isinstance(source, ufl.FormSum) else []
+        # The tape links a mesh to its coordinates, and then keeps one copy of them, unless the mesh is extruded.
+        geometry = mesh.coordinates if mesh.extruded else mesh
+        self.settings: list[Dependency] = unique(
+            [*self.in_parameters, *self.in_stiffness, *self._in_mass, *self.in_boundary, *self._in_weights, geometry]
+        )
+        self.dependencies: list[Dependency] = unique([*self.in_source, *self.settings])
+
+    def on(self, source: Source) -> Call:
+        """The same call with a source that is no dependency."""
+        call = copy.copy(self)
+        call.source = source
+        return call
+
+    @contextmanager
+    def at(self, values: Values, live_boundary: bool = False) -> Iterator[None]:
+        """A call of the operator in which each dependency has the value of its stand-in."""
+        with self.state.call(Moment(values, None if live_boundary else self.boundary_values(values))):
+            yield
+
+    def boundary_values(self, values: Values) -> Array:
+        """On the fixed degrees of freedom."""
+        expressions = [values(each) for each in self.boundary_data]
+        return self.state.system.boundary.values_of(expressions) + self.boundary_offset
+
+    def results(self, values: Values) -> list[fd.Function]:
+        """Inside :meth:`at`, what the call gives."""
+        state = self.state
+        rows = perform(self.operation.fixed(state.comms.world, values), state, values(self.source))
+        return [state.system.function(row) for row in rows]
+
+    def refusal(self, dependency: Dependency) -> str | None:
+        """Why a dependency has no derivative in any call, and the remedy. ``None`` if it may have one."""
+        mesh = self.state.system.V.mesh()
+        if isinstance(dependency, fd.Constant):
+            return NO_CONSTANTS
+        if among(dependency, [mesh, mesh.coordinates]):
+            return _NO_MESH
+        if among(dependency, self._in_mass):
+            return _NO_MASS
+        return _NO_WEIGHT if among(dependency, self._in_weights) else None

@@ -1,0 +1,109 @@
+"""Reverse mode: the gradients of a functional of a call's results."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TypeAlias
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat
+
+from ..discretisation.loads import Data
+from ..discretisation.scalars import is_real_function
+from ..discretisation.terminals import Field, among
+from ..quadrature.functions import InversePower
+from ..quadrature.rule import Array
+from . import stiffness
+from .call import Dependency
+from .linearisation import Linearisation
+from .sources import zero_gradient
+
+Gradient: TypeAlias = Field | AdjFloat
+
+
+class Pullback:
+    """The functional ``Σ adjoint(result)``, where ``None`` stands for zero. All dependencies share its solves."""
+
+    def __init__(self, point: Linearisation, adjoints: list[fd.Cofunction | None]) -> None:
+        self._point, self._state, self._system = point, point.state, point.system
+        given = {index: adjoint for index, adjoint in enumerate(adjoints) if adjoint is not None}
+        self._adjoints = {index: self._state.read("the adjoint", adjoint).load for index, adjoint in given.items()}
+        self._on_fixed = sum(map(self._system.boundary.fixed_part, given.values()))
+        self._feels_lifting = point.operation.adds_lifting or point.operation.subtracts_lifting
+
+    def gradients(self, dependencies: list[Dependency]) -> list[Gradient]:
+        """With respect to each of them."""
+        point = self._point
+        point.require_derivatives(dependencies)
+        gradients = [self._gradient(dependency) for dependency in dependencies]
+        in_stiffness = [index for index, each in enumerate(dependencies) if among(each, point.call.in_stiffness)]
+        for x, y in self._pairs() if in_stiffness else []:
+            for index in in_stiffness:
+                gradients[index] -= point.energy_gradient(point.values(dependencies[index]), x, y)
+        return gradients
+
+    @cached_property
+    def response(self) -> fd.Function:
+        """``Σ G adjoint``, the gradient with respect to the load."""
+        return self._system.function(self._system.boundary.join(self._response))
+
+    def _gradient(self, dependency: Dependency) -> Gradient:
+        """All but what comes through ``K``."""
+        point, slope = self._point, 0.0
+        for index, derivative in point.by_parameters(dependency):
+            if index in self._adjoints:
+                slope += self._state.calculus.dot(self._adjoints[index], derivative)
+        if isinstance(dependency, AdjFloat):
+            return AdjFloat(slope)
+        field = point.values(dependency)
+        gradient = zero_gradient(field)
+        if is_real_function(field):
+            gradient.dat.data[...] = slope
+        if among(dependency, point.call.in_boundary) and self._feels_lifting:
+            gradient += point.boundary.gradient(field, self._by_boundary_values)
+        if among(dependency, point.in_source):
+            response = self.response
+            with self._state.assembling():
+                gradient += point.load.gradient(field, response)
+        return gradient
+
+    def _pairs(self) -> Iterator[tuple[Array, Array]]:
+        """All degrees of freedom of vectors ``x, y`` such that the functional changes by ``-Σ y·δK x``."""
+        point, join = self._point, self._system.boundary.join
+        data = point.data
+        for index, adjoint in self._adjoints.items():
+            for x, y in stiffness.adjoint_pairs(self._state.calculus, point.parts[index], data, adjoint):
+                yield join(x), join(y)
+        if self._feels_lifting and (lifting := self._state.lifting) is not None:
+            yield join(lifting.free, lifting.fixed), join(self._by_force)
+
+    @cached_property
+    def _response(self) -> Array:
+        calculus, response = self._state.calculus, np.zeros(len(self._system.boundary.free))
+        for index, adjoint in self._adjoints.items():
+            response += self._point.parts[index].evaluate(calculus, Data(adjoint), calculus.tol).vectors[0]
+        return response
+
+    @cached_property
+    def _by_force(self) -> Array:
+        """The gradient with respect to the force on the lifting: ``K⁻¹ (add adjoint - sub M response)``."""
+        calculus, operation = self._state.calculus, self._point.operation
+        load = np.zeros(len(self._system.boundary.free))
+        if operation.adds_lifting:
+            load += sum(self._adjoints.values())
+        if operation.subtracts_lifting:
+            load -= calculus.mass(self._response)
+        return calculus.evaluate(InversePower(1.0), Data(load), calculus.tol / 100).vectors[0]
+
+    @cached_property
+    def _by_boundary_values(self) -> Array:
+        """The gradient with respect to the values on the fixed degrees of freedom."""
+        system, operation = self._system, self._point.operation
+        gradient = -system.matrices.stiffness_coupling.transposed(self._by_force)
+        if operation.adds_lifting:
+            gradient += self._on_fixed
+        if operation.subtracts_lifting:
+            gradient -= system.matrices.mass_coupling.transposed(self._response)
+        return gradient

@@ -1,0 +1,92 @@
+"""Putting on the tape what Firedrake's own blocks do not see of ``A(u)``.
+
+They restore the Functions in a form, but not its Constants, and they know nothing of the operator's boundary data. So
+``A(u)`` holds a Function on ``"R"``, the marker. Each time it is taped, it gets the number of a record of all that.
+"""
+
+from __future__ import annotations
+
+import itertools
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import firedrake as fd
+from pyadjoint import Block
+
+from ..discretisation.terminals import Field, among
+from .call import Call, Dependency
+from .untracked import boundary_offset
+
+NO_DERIVATIVE = (
+    "A(u) has no derivative with respect to the mesh, a Constant, a float, or boundary data that was set after the "
+    'operator was made; use Functions, on the "R" space for numbers, or call A.apply(u)'
+)
+
+
+@dataclass
+class Record:
+    """The operator's call, and the values that some of its dependencies had."""
+
+    call: Call
+    pairs: list[tuple[Dependency, Dependency]]
+
+
+_records: weakref.WeakValueDictionary[int, Record] = weakref.WeakValueDictionary()
+_numbers = itertools.count(1)
+
+
+class Marker(fd.Function):
+    """Its value is 0 for the present, and else the number of the ``record`` that it keeps alive."""
+
+    record: Record | None = None
+
+    @classmethod
+    def live(cls, mesh: fd.MeshGeometry, make_call: Callable[[], Call], seen: list[Field]) -> Marker:
+        """One that adds a block whenever it becomes a dependency. The tape follows what is ``seen`` without it."""
+        space = fd.FunctionSpace(mesh, "R", 0)
+        marker = cls(space, name="FracLap")
+        marker.block_class, marker._ad_args, marker._ad_floating_active = RecordBlock, [space, make_call, seen], True
+        return marker
+
+    def _ad_create_checkpoint(self) -> Marker:
+        if self.block is None:
+            return self
+        return self.block.marker([variable.saved_output for variable in self.block.get_dependencies()])
+
+
+def record_of(marker: fd.Function) -> Record | None:
+    """That of a marker or of a copy of it, or ``None`` for the present."""
+    number = int(marker.dat.data_ro.item())
+    return _records[number] if number else None
+
+
+class RecordBlock(Block):
+    """From the hidden dependencies to a marker."""
+
+    def __init__(self, space: Any, make_call: Callable[[], Call], seen: list[Field]) -> None:
+        super().__init__()
+        self._space, self._call = space, make_call()
+        self._call.boundary_offset = boundary_offset(self._call)
+        self._hidden = [each for each in self._call.settings if not among(each, seen)]
+        for dependency in self._hidden:
+            self.add_dependency(dependency)
+
+    def __str__(self) -> str:
+        return "FracLap data"
+
+    def marker(self, values: list[Dependency]) -> Marker:
+        """With a new record of these values."""
+        number = next(_numbers)
+        marker = Marker(self._space, val=float(number))
+        marker.record = _records[number] = Record(self._call, list(zip(self._hidden, values, strict=True)))
+        return marker
+
+    def recompute_component(self, inputs: list[Any], *others: Any) -> Marker:
+        return self.marker(inputs)
+
+    def _refuse(self, *others: Any) -> NoReturn:
+        raise NotImplementedError(NO_DERIVATIVE)
+
+    evaluate_adj_component = evaluate_tlm_component = evaluate_hessian_component = _refuse

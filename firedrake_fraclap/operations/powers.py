@@ -1,0 +1,102 @@
+"""``solve``, ``apply`` and ``solve_many``."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+from ..discretisation.loads import Data
+from ..discretisation.scalars import Scalar
+from ..parallel.collective import total
+from ..quadrature.functions import InversePower, InversePowers, RuleSum, Sensitivity, SpectralFunction
+from ..quadrature.rule import Array
+from ..solvers.problem import Result
+from . import arguments
+from .calculus import Calculus
+from .operation import Operation, SingleOperation, parameter, parameter_list
+
+_ROUGH = 0.3  # the tolerance of the solve that only sizes the results
+
+
+@dataclass(frozen=True)
+class Solve(SingleOperation):
+    """``L⁻ˢ f + w``, by the default rule or a ``given`` one."""
+
+    s: Scalar = parameter(arguments.power)
+    compress: bool = True
+    given: RuleSum | None = None
+
+    name = "solve"
+    adds_lifting = True
+
+    @property
+    def function(self) -> SpectralFunction:
+        return self.given or InversePower(self.s, self.compress)
+
+    def check(self) -> None:
+        arguments.check_rule(self.given.rule if self.given else None, self.s)
+
+    def refusal(self, name: str) -> str | None:
+        if self.given is None:
+            return None
+        return "a given `quadrature` is tied to one s; leave it out to differentiate with respect to s"
+
+
+@dataclass(frozen=True)
+class Apply(SingleOperation):
+    """``Lˢ (u - w)``: whole products with ``L``, and then an inverse power below 1."""
+
+    s: Scalar = parameter(arguments.power)
+
+    name = "apply"
+    argument = "u"
+    subtracts_lifting = True
+
+    @property
+    def products(self) -> int:
+        return math.ceil(self.s)
+
+    @property
+    def function(self) -> SpectralFunction:
+        return InversePower(self.products - self.s)
+
+    def sensitivity(self, name: str, calculus: Calculus, data: Data) -> Array:
+        result = self.evaluate(calculus, data, calculus.tol).vectors[0]
+        minus_log = Sensitivity(InversePower(0.0), "s")
+        return -calculus.evaluate(minus_log, calculus.data(result)).vectors[0]
+
+
+@dataclass(frozen=True)
+class SolveMany(Operation):
+    """``L⁻ᵖ f + w`` for each of some powers, from one set of shifted solves."""
+
+    powers: tuple[Scalar, ...] = parameter_list(arguments.power)
+
+    name = "solve_many"
+    adds_lifting = True
+
+    def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
+        distinct = sorted(set(self.powers))
+        if not distinct:
+            return Result.zero(0, len(data.load))
+        function: SpectralFunction = InversePower(distinct[0])
+        if len(distinct) > 1:
+            function = InversePowers(tuple(distinct), floor=_least_share(calculus, distinct[-1], data))
+        return calculus.evaluate(function, data, tol).rows([distinct.index(power) for power in self.powers])
+
+    def parts(self) -> list[SingleOperation]:
+        return [Solve(power) for power in self.powers]
+
+
+def _least_share(calculus: Calculus, power: float, data: Data) -> float:
+    """A bound below ``‖L⁻ᵖ f‖ / (λ_min⁻ᵖ ‖f‖)``, which tells how much of the spectrum needs relative accuracy.
+
+    It is rounded down to a power of 4, so that similar data shares its shifts.
+    """
+    rough = calculus.evaluate(InversePower(power), data, _ROUGH)
+    largest = (1 + _ROUGH) * rough.data_norm * calculus.spectrum().lower ** -power
+    own = (rough.norms[0] - rough.errors[0]) / largest if largest > 0 else 0.0
+    share = float(total(calculus.numbering.comms.world, own, MPI.MIN))
+    return 4.0 ** math.floor(math.log(share, 4)) if share > 0 else 0.0

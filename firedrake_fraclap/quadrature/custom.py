@@ -1,0 +1,97 @@
+"""A function of the user's, of which nothing is known but its values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .functions import NOISE, Plan, SpectralFunction
+from .rule import Array, log_grid
+
+_CHECKED_POINTS = 30_000  # far more than a fit has seen, so that a narrow feature is found
+_ROUNDING = 1e-8  # a fit that misses a tolerance below this may be held back by rounding, which gets a warning
+
+
+@dataclass(frozen=True, eq=False)
+class Formula:
+    """The user's ``g``, and whether the tolerance is ``relative`` to the result."""
+
+    g: Callable[[Array], ArrayLike]
+    relative: bool
+
+    def __call__(self, eigenvalues: Array) -> Array:
+        """The values, with NaN where they are not real."""
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.g(eigenvalues.copy()))
+        if values.dtype.kind not in "biufc" or values.shape not in ((), eigenvalues.shape):
+            raise ValueError(
+                f"g must map an array of eigenvalues to as many real numbers, but for {len(eigenvalues)} it gave "
+                f"{values.dtype} values of shape {values.shape}"
+            )
+        return np.broadcast_to(np.where(values.imag == 0, values.real, np.nan), eigenvalues.shape).astype(float)
+
+    def value_at(self, eigenvalue: float) -> float:
+        """At a point that may lie outside the domain of ``g``."""
+        try:
+            return float(self(np.array([eigenvalue]))[0])
+        except (ArithmeticError, ValueError):
+            return np.nan
+
+    @cached_property
+    def at_zero(self) -> float | None:
+        """``g(0)``, if that is finite."""
+        value = self.value_at(0.0)
+        return value if np.isfinite(value) else None
+
+    def __repr__(self) -> str:
+        name = getattr(self.g, "__name__", type(self.g).__name__)
+        return f"{name}, relative=True" if self.relative else name
+
+
+@dataclass(frozen=True)
+class Custom(SpectralFunction):
+    """``g(λˢ)``."""
+
+    formula: Formula
+    s: float
+    positive = False
+
+    @property
+    def relative(self) -> bool:  # type: ignore[override]
+        return self.formula.relative
+
+    @property
+    def at_zero(self) -> float | None:  # type: ignore[override]
+        return self.formula.at_zero
+
+    def __call__(self, lam: Array) -> Array:
+        values = self.formula(lam**self.s)
+        if not np.isfinite(values).all():
+            where = lam[~np.isfinite(values)][0] ** self.s
+            raise ValueError(f"g must be finite and real between the bounds on the spectrum, but is not at {where:.6g}")
+        return values[None]
+
+    def sizes(self, lower: float, upper: float) -> Array:
+        size = np.abs(self(log_grid(lower, upper, _CHECKED_POINTS))).max()
+        return np.array([(size if self.relative else max(size, abs(self.at_zero or 0.0))) or 1.0])
+
+    def plan(self, lower: float, upper: float, tol: float) -> Plan:
+        lam = log_grid(lower, upper, _CHECKED_POINTS)
+        values, size = self(lam)[0], self.sizes(lower, upper)[0]
+        if self.relative and values.min() < 0 < values.max():
+            raise ValueError("g changes sign on the spectrum, so no error is small relative to it; use relative=False")
+        plan = super().plan(lower, upper, tol)
+        errors = np.abs(plan.scheme(lam)[0] - values)
+        allowed = tol * np.abs(values) + NOISE * size if self.relative else np.full(len(lam), tol * size)
+        worst = int((errors / allowed).argmax())
+        if errors[worst] > max(1.5, _ROUNDING / tol) * allowed[worst]:
+            raise ValueError(
+                f"no sum of shifted solves follows g to tol: the best is off by {errors[worst]:.1e} at "
+                f"{lam[worst] ** self.s:.6g}. Smooth any jump or pole there; if g oscillates, take shorter steps"
+            )
+        excess = max(1.0, float((errors / (plan.relative * np.abs(values) + plan.absolute + 1e-300)).max()))
+        return replace(plan, relative=excess * plan.relative, absolute=excess * plan.absolute)

@@ -1,0 +1,153 @@
+"""``A(u)``: the operator as an operand in UFL forms."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.external_operators import AbstractExternalOperator, assemble_method
+from ufl.algorithms import extract_arguments
+from ufl.classes import Zero
+from ufl.core.expr import Expr
+
+from ..adjoint.call import Call
+from ..adjoint.gradients import Pullback
+from ..adjoint.linearisation import Linearisation
+from ..adjoint.marker import NO_DERIVATIVE, Marker, record_of
+from ..adjoint.sources import NO_SECOND_DERIVATIVE
+from ..adjoint.tangents import tangents
+from ..discretisation.loads import Source, check_source
+from ..discretisation.matrices import full_matrix
+from ..discretisation.scalars import is_real_function, scalar
+from ..discretisation.terminals import Terminal, Values
+from ..operations.powers import Apply
+from ..operations.state import State
+from ..parallel.collective import collectively
+from .packing import pack, unpack
+
+
+class OperatorData:
+    """What ties the UFL nodes of one operator to it.
+
+    ``settings`` are the Functions and Constants that ``L`` and ``s`` depend on. A node holds them beside ``u``, so
+    that UFL and the tape see them, and can replace and differentiate them. The ``marker`` stands for the rest.
+    """
+
+    def __init__(self, state: State, operation: Apply) -> None:
+        self.state, self.operation = state, operation
+        mesh = state.system.V.mesh()
+        everything = Call(state, operation, None).settings
+        self.settings = [each for each in everything if isinstance(each, Terminal) and each is not mesh.coordinates]
+        functions = [each for each in self.settings if isinstance(each, fd.Function)]
+        self.marker = Marker.live(mesh, lambda: Call(state, operation, None), seen=functions)
+
+    def __repr__(self) -> str:
+        return "FracLap"  # a form's text must be the same on all ranks
+
+    def node(self, u: Expr) -> FractionalOperand:
+        """``A(u)``."""
+        operand = pack([u, *self.settings, self.marker])
+        return FractionalOperand(operand, function_space=self.state.system.V, operator_data=self)
+
+    def unpack(self, vector: Expr) -> tuple[Expr, list[Expr], Expr]:
+        """What stands for ``u``, the settings and the marker in a node's operand, or in a change of it."""
+        shapes = [self.state.system.V.value_shape, *(each.ufl_shape for each in self.settings), ()]
+        u, *settings, marker = unpack(vector, shapes)
+        return u, settings, marker
+
+    def source(self, u: Expr) -> Source:
+        """An expression as a checked source."""
+        with collectively(self.state.comms.world):
+            return check_source("u", u, self.state.system.forms)
+
+    @contextmanager
+    def at(self, operand: Expr) -> Iterator[Linearisation]:
+        """A call of ``apply`` in the state that a node's operand describes."""
+        u, settings, marker = self.unpack(operand)
+        record, source = record_of(marker), self.source(u)
+        call = Call(self.state, self.operation, source) if record is None else record.call.on(source)
+        pairs = [(live, _like(live, given)) for live, given in zip(self.settings, settings, strict=True)]
+        values = Values([*([] if record is None else record.pairs), *pairs])
+        live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
+        with call.at(values, live_boundary):
+            yield Linearisation(call, values, through_source=False)
+
+
+class FractionalOperand(AbstractExternalOperator):
+    """``Lˢ u``. Its one operand packs ``u`` and what the operator depends on."""
+
+    operator_data: OperatorData
+
+    @property
+    def u(self) -> Expr:
+        """What the operator acts on."""
+        return self.operator_data.unpack(self.ufl_operands[0])[0]
+
+    def assemble(self, assembly_opts: Any = None) -> Any:
+        if sum(self.derivatives) > 1:
+            raise NotImplementedError(NO_SECOND_DERIVATIVE)
+        return super().assemble(assembly_opts)
+
+    @assemble_method(0, (0,))
+    def _value(self, **kwargs: Any) -> fd.Function:
+        with self.operator_data.at(self.ufl_operands[0]) as point:
+            return point.result()
+
+    # Firedrake files a slot that holds an expression under None, even if a test or trial function is in it.
+    @assemble_method(1, (0, None))
+    @assemble_method(1, (1, None))
+    @assemble_method(1, (None, None))
+    def _derivative(self, **kwargs: Any) -> Any:
+        dual, direction = self.argument_slots()
+        if len(self.arguments()) == 1:
+            return self._gradient(dual, direction) if isinstance(dual, fd.Cofunction) else self._tangent(direction)
+        (argument,) = extract_arguments(direction)
+        if argument.number() == 0:
+            return full_matrix(self.arguments(), lambda adjoint: self._gradient(adjoint, direction))
+        return full_matrix(self.arguments(), lambda step: self._tangent(ufl.replace(direction, {argument: step})))
+
+    def _tangent(self, direction: Expr) -> fd.Function:
+        data = self.operator_data
+        u, changes = self._changes(direction)
+        with data.at(self.ufl_operands[0]) as point:
+            directions = [(live, _like(live, change)) for live, change in changes]
+            return tangents(point, directions, point.values(data.source(u)))[0]
+
+    def _gradient(self, adjoint: fd.Cofunction, direction: Expr) -> fd.Cofunction:
+        u, changes = self._changes(direction)
+        if not all(isinstance(change, ufl.Argument) for _, change in changes):
+            raise NotImplementedError("A(u) has no gradient through an expression that replaces its data")
+        gradient = fd.Cofunction(extract_arguments(direction)[0].function_space().dual())
+        with self.operator_data.at(self.ufl_operands[0]) as point:
+            pullback = Pullback(point, [adjoint])
+            for term in pullback.gradients([live for live, _ in changes]):
+                gradient += term
+            if not isinstance(u, Zero):
+                test, trial = point.forms.mass.arguments()
+                gradient += fd.assemble(ufl.replace(point.forms.mass, {test: pullback.response, trial: u}))
+        return gradient
+
+    def _changes(self, direction: Expr) -> tuple[Expr, list[tuple[Terminal, Expr]]]:
+        """The change of ``u``, and each setting that changes with its change."""
+        u, changes, marker = self.operator_data.unpack(direction)
+        if not isinstance(marker, Zero):
+            raise NotImplementedError(NO_DERIVATIVE)
+        pairs = zip(self.operator_data.settings, changes, strict=True)
+        return u, [(live, change) for live, change in pairs if not isinstance(change, Zero)]
+
+
+def _like(live: Terminal, given: Expr) -> Terminal:
+    """What has been put in the place of ``live``, as an object of the same kind."""
+    if isinstance(live, fd.Constant):
+        if isinstance(given, fd.Constant):
+            return given
+        numbers = [scalar("a Constant in A(u)", given[i] if i else given) for i in np.ndindex(given.ufl_shape)]
+        return fd.Constant(np.reshape(numbers, given.ufl_shape))
+    if isinstance(given, fd.Function):
+        return given
+    function = fd.Function(live.function_space())
+    return function.assign(given) if is_real_function(live) else function.interpolate(given)

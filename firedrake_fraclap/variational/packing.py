@@ -1,0 +1,41 @@
+"""Several UFL expressions as one vector. UFL finds the mesh of an external operator only if it has one operand."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import ufl
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
+
+
+def pack(expressions: list[Expr]) -> Expr:
+    """All their components."""
+    return ufl.as_vector([component for expression in expressions for component in _components(expression)])
+
+
+def unpack(vector: Expr, shapes: list[tuple[int, ...]]) -> list[Expr]:
+    """The expressions of these shapes, after UFL has replaced or differentiated them."""
+    expressions, start = [], 0
+    for shape in shapes:
+        expressions.append(_tensor([vector[start + i] for i in range(math.prod(shape))], shape))
+        start += math.prod(shape)
+    return expressions
+
+
+def _components(expression: Expr) -> list[Expr]:
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
+
+
+def _tensor(components: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """The expression with these components, as a terminal if it is one."""
+    if not shape:
+        return components[0]
+    for terminal in traverse_unique_terminals(components[0]):
+        if isinstance(terminal, ufl.classes.MultiIndex | ufl.classes.Label) or terminal.ufl_shape != shape:
+            continue
+        if _components(terminal) == components:
+            return terminal
+    size = len(components) // shape[0]
+    return ufl.as_tensor([_tensor(components[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])

@@ -1,0 +1,143 @@
+"""A replay is a true recomputation, and touches nothing of the user's."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from checkpoint_schedules import Revolve
+from firedrake import dx
+from firedrake.adjoint import Control, ReducedFunctional
+from oracle import gather, noise, square
+from pyadjoint import stop_annotating
+
+from firedrake_fraclap import FracLap
+
+pytestmark = pytest.mark.usefixtures("tape")
+
+
+def program(V, seed, m, steps=range):
+    """Random steps, assignments and calls in place, in which the control ``m`` turns up anywhere."""
+    rng, x = np.random.default_rng(seed), fd.SpatialCoordinate(V.mesh())
+    s, dt, height, reaction = (fd.Constant(value) for value in (0.5, 0.05, 1.0, 1.0))
+    kappa, edge, u = (fd.Function(V).assign(fd.Constant(1.0)) for _ in range(3))
+    bcs = [fd.DirichletBC(V, edge, 1), fd.DirichletBC(V, height * x[0], 3)]
+    A = FracLap(V, s, coefficient=kappa, reaction=reaction, bcs=bcs, tol=1e-10)
+    inverse = FracLap(V, 1, tol=1e-10)
+    changes = [
+        lambda r: s.assign(0.3 + r),
+        lambda r: dt.assign(0.1 * r),
+        lambda r: height.assign(2 * r),
+        lambda r: reaction.assign(5 * r),
+        lambda r: kappa.assign(fd.Constant(r) * m + fd.Constant(1.0)),
+        lambda r: edge.assign(fd.Constant(r) * m),
+        lambda r: edge.assign(u),
+        lambda r: bcs[1].set_value(fd.Constant(r) * x[0]),
+        lambda r: bcs[0].homogenize(),
+    ]
+    calls = [
+        lambda: A.resolvent(dt)(u, out=u),
+        lambda: A.propagator(dt)(u + m * u / 4, out=u),
+        lambda: A.phi(1, dt)(u + m, out=u),
+        lambda: A.solve(u, out=u),
+        lambda: u.assign(A.solve_many(u, [s, 0.2])[0]),
+        lambda: inverse.solve(A(u), out=u),
+        lambda: u.assign(inverse.solve(fd.assemble(A(m))) + u),
+    ]
+    for step in steps(4):
+        if not step:
+            u.assign(m)
+        for _ in range(3):
+            changes[rng.integers(len(changes))](rng.random())
+        calls[rng.integers(len(calls))]()
+    return fd.assemble(u**2 * dx)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_random_program(seed, tape):
+    V = square(4)
+    with stop_annotating():
+        m, point, direction = (fd.Function(V).assign(0.2 * noise(V, k) + fd.Constant(1.0)) for k in range(3))
+        behind, value, ahead = (
+            program(V, seed, fd.Function(V).assign(point + h * direction)) for h in (-1e-3, 0, 1e-3)
+        )
+    if seed % 3 == 2:
+        tape.enable_checkpointing(Revolve(4, 2))
+    J = ReducedFunctional(program(V, seed, m, lambda n: tape.timestepper(iter(range(n)))), Control(m))
+    assert J(point) == pytest.approx(value, rel=1e-9)
+    assert gather(J.derivative()) @ gather(direction) == pytest.approx((ahead - behind) / 2e-3, rel=1e-4)
+
+
+def test_a_direction_may_be_any_function_that_a_replay_touches():
+    V = square(5)
+    m, kappa = fd.Function(V).assign(fd.Constant(1.0)), fd.Function(V).assign(fd.Constant(1.0))
+    j = fd.assemble(FracLap(V, 0.5, coefficient=kappa).solve(m) ** 2 * dx)
+    J = ReducedFunctional(j, Control(m))
+    with stop_annotating():
+        J.derivative()
+        assert gather(J.hessian(m)).sum() == pytest.approx(2 * j)
+        J(fd.Function(V).assign(5.0))
+        kappa.assign(3.0)
+        versions = m.dat.dat_version, kappa.dat.dat_version
+        assert (J.tlm(m), J.tlm(kappa)) == pytest.approx((10 * j, 30 * j))
+    assert (m.dat.dat_version, kappa.dat.dat_version) == versions
+
+
+@pytest.mark.parametrize("inside", ["a functional", "a variational solve"])
+def test_an_operand_is_replayed_with_the_data_that_it_had(inside):
+    V = square(5)
+    f, s, height = noise(V), fd.Constant(0.3), fd.Constant(1.0)
+    bc, v, w = fd.DirichletBC(V, height, 1), fd.TestFunction(V), fd.Function(V)
+    operand, total = FracLap(V, s, bcs=bc)(f), 0
+    for change in lambda: s.assign(0.6), lambda: height.assign(2.0), lambda: bc.set_value(-1.0), bc.homogenize:
+        if inside == "a functional":
+            total += fd.assemble(operand**2 * dx)
+        else:
+            fd.solve((w - operand) * v * dx == 0, w, solver_parameters={"snes_rtol": 1e-12})
+            total += fd.assemble(w**2 * dx)
+        change()
+    assert ReducedFunctional(total, Control(f))(f) == pytest.approx(total, rel=1e-10)
+
+
+@pytest.mark.parametrize("call", [lambda A, f: A.resolvent(0.1)(f), lambda A, f: A(f)], ids=["step", "operand"])
+def test_boundary_data_that_changes_behind_the_tape(call):
+    V = square(5)
+    f, g, total = noise(V), fd.Function(V), 0
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1))
+    for k in range(3):
+        g.dat.data[:] = k
+        total += fd.assemble(call(A, f) ** 2 * dx)
+    assert ReducedFunctional(total, Control(f))(f) == pytest.approx(total, rel=1e-12)
+
+
+def test_taping_on_after_a_replay_has_moved_the_boundary_control():
+    V = square(5)
+    g = fd.Function(V).assign(fd.Constant(1.0))
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, "on_boundary"))
+    for value in 2.0, 3.0:
+        J = ReducedFunctional(fd.assemble(A.solve(0) * dx), Control(g))
+        with stop_annotating():
+            assert J(fd.Function(V).assign(value)) == pytest.approx(value)
+
+
+def test_the_controls_share_one_adjoint_solve():
+    V, counts = square(5), []
+    A, fields = FracLap(V, 0.5), [noise(V, seed) for seed in range(3)]
+    J = fd.assemble(A.solve(fields[0] * fields[1] + fields[2]) ** 2 * dx)
+    for controls in fields[:1], fields:
+        ReducedFunctional(J, [Control(each) for each in controls]).derivative()
+        counts.append(A.stats.shifts)
+    assert counts == [len(A.quadrature)] * 2
+
+
+def test_gradients_in_boundary_data_of_one_component_and_in_a_point_source():
+    W = fd.VectorFunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    V = W.sub(1).collapse()
+    points = fd.FunctionSpace(fd.VertexOnlyMesh(W.mesh(), [[0.3, 0.4]]), "DG", 0)
+    strength, g = fd.Cofunction(points.dual()), noise(V)
+    strength.dat.data[:] = 2.0
+    u = FracLap(W, 0.5, bcs=fd.DirichletBC(W.sub(1), g**2, 1), reaction=1).solve(0)
+    w = FracLap(V, 0.8).solve(fd.interpolate(fd.TestFunction(V), strength))
+    for result, control, degree in (u, g, 4), (w, strength, 2):  # each functional is homogeneous
+        j = fd.assemble(fd.inner(result, result) * dx)
+        assert gather(ReducedFunctional(j, Control(control)).derivative()) @ gather(control) == pytest.approx(
+            degree * j
+        )
