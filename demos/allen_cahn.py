@@ -16,12 +16,7 @@ def main(argv: list[str] | None = None) -> list[float]:
     dt, epsilon = 0.25, 1 / args.cells
 
     V = fd.FunctionSpace(fd.UnitSquareMesh(args.cells, args.cells), "CG", 1)
-    x, y = fd.SpatialCoordinate(V.mesh())
-    # Random waves, rather than random values, give the same start on any number of ranks.
-    waves = np.random.default_rng(1).uniform(-1, 1, (12, 3)) * [0.4 / epsilon, 0.4 / epsilon, np.pi]
-    u = fd.Function(V, name="u").interpolate(
-        sum(0.03 * fd.sin(a * x + b * y + c) for a, b, c in map(fd.Constant, waves))
-    )
+    u = fd.Function(V, name="u").interpolate(common.random_waves(V.mesh(), 0.4 / epsilon, 0.03))
     start = u.copy(deepcopy=True)
 
     A = FracLap(V, args.s, coefficient=epsilon**2, bcs=None, tol=1e-6)

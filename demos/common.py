@@ -79,17 +79,35 @@ def picture(args: argparse.Namespace, name: str, panels: int) -> Iterator[list[A
     say(f"Wrote {args.output / name}.png")
 
 
-def draw(axes: Any, field: Any, mesh: fd.MeshGeometry, title: str, **style: Any) -> None:
-    """Draw a scalar field from all ranks. Of a 3D mesh, the cells that the plane of middle z cuts are shown."""
+def random_waves(mesh: fd.MeshGeometry, wavenumber: float, amplitude: float) -> Any:
+    """A sum of plane waves. Unlike random values, it is the same on any number of ranks."""
+    x, y = fd.SpatialCoordinate(mesh)
+    waves = np.random.default_rng(1).uniform(-1, 1, (12, 3)) * [wavenumber, wavenumber, np.pi]
+    return sum(amplitude * fd.sin(a * x + b * y + c) for a, b, c in map(fd.Constant, waves))
+
+
+def at_corners(mesh: fd.MeshGeometry, *fields: Any) -> np.ndarray | None:
+    """On rank 0, the values of the fields and then of the coordinates, by cell and corner."""
     corners = fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", 1, variant="equispaced")
     cells = corners.cell_node_map().values
-    columns = [
-        fd.Function(corners).interpolate(each).dat.data_ro[cells] for each in (field, *fd.SpatialCoordinate(mesh))
-    ]
-    parts = mesh.comm.gather(columns)
-    if not ROOT:
+    everything = (*fields, *fd.SpatialCoordinate(mesh))
+    parts = mesh.comm.gather([fd.Function(corners).interpolate(each).dat.data_ro[cells] for each in everything])
+    return np.concatenate(parts, axis=1) if ROOT else None
+
+
+def draw_cells(axes: Any, mesh: fd.MeshGeometry, title: str) -> None:
+    """Draw the edges of a mesh of triangles."""
+    if (corners := at_corners(mesh)) is not None:
+        x, y = corners
+        axes.triplot(x.ravel(), y.ravel(), np.arange(x.size).reshape(-1, 3), color="k", linewidth=0.3)
+        axes.set(title=title, aspect="equal")
+
+
+def draw(axes: Any, field: Any, mesh: fd.MeshGeometry, title: str, **style: Any) -> None:
+    """Draw a scalar field from all ranks. Of a 3D mesh, the cells that the plane of middle z cuts are shown."""
+    if (corners := at_corners(mesh, field)) is None:
         return
-    values, x, *rest = np.concatenate(parts, axis=1)
+    values, x, *rest = corners
     axes.set_title(title)
     if not rest:
         axes.plot(x.T, values.T, "C0")

@@ -1,49 +1,53 @@
-"""Whittle-Matérn random fields of any smoothness ν, from (κ² - Δ)^((ν + 1)/2) u = white noise on a torus."""
-
-import math
+"""Matérn random fields of several smoothnesses on a disc, and their variance from its centre to its edge."""
 
 import common
 import firedrake as fd
-from firedrake.adjoint import WhiteNoiseGenerator
+import numpy as np
 
-from firedrake_fraclap import FracLap
+from firedrake_fraclap import MaternCovariance
 
 
-def main(argv: list[str] | None = None) -> dict[float, float]:
+def variance_at(B: MaternCovariance, point: tuple[float, float]) -> float:
+    """Exactly, as δ·B δ for the functional δ that takes the value at a point."""
+    V = B.function_space()
+    here = fd.FunctionSpace(fd.VertexOnlyMesh(V.mesh(), [point]), "DG", 0)
+    delta = fd.assemble(fd.interpolate(fd.TestFunction(V), fd.Cofunction(here.dual()).assign(1.0)))
+    return fd.assemble(fd.action(delta, B.apply_action(delta)))
+
+
+def main(argv: list[str] | None = None) -> dict[tuple[float, str], list[float]]:
     parser = common.parser(__doc__)
     parser.add_argument("--nu", type=float, nargs="+", default=[0.7, 1.3, 2.4], help="the smoothnesses")
-    parser.add_argument("--kappa", type=float, default=20.0, help="the inverse length scale")
-    parser.add_argument("--cells", type=int, default=96, help="along each side")
-    parser.add_argument("--samples", type=int, default=60, help="for the variance")
+    parser.add_argument("--kappa", type=float, default=8.0, help="the inverse length scale, √(2ν) / length")
+    parser.add_argument("--cells", type=int, default=128, help="along a diameter, rounded down to a power of 2")
+    parser.add_argument("--samples", type=int, default=20, help="for the mean of u²")
     args = common.parse(parser, argv)
 
-    V = fd.FunctionSpace(fd.PeriodicUnitSquareMesh(args.cells, args.cells), "CG", 1)
-    white_noise = WhiteNoiseGenerator(V, seed=1)
-    powers = [(nu + 1) / 2 for nu in args.nu]
-    A = FracLap(V, powers[0], reaction=args.kappa**2, tol=1e-4)
+    mesh = fd.UnitDiskMesh(int(np.log2(args.cells)) - 1)
+    V, area = fd.FunctionSpace(mesh, "CG", 1), fd.assemble(1 * fd.dx(mesh))
+    radii = 1 - np.linspace(0, 1, 9) ** 2
+    fields, variances = {}, {}
+    for nu in args.nu:
+        B = MaternCovariance(V, nu, length=np.sqrt(2 * nu) / args.kappa, seed=1, tol=1e-4)
+        fields[nu] = B.sample(tensor=fd.Function(V, name=f"nu_{nu}"))
+        mean = np.mean([fd.norm(B.sample()) ** 2 / area for _ in common.steps(args.samples, "sample")])
+        variances[nu, "robin"] = [variance_at(B, (radius, 0)) for radius in radii]
+        edge, centre = variances[nu, "robin"][0], variances[nu, "robin"][-1]
+        common.say(f"nu = {nu}: variance {centre:.3f} at the centre and {edge:.3f} on the edge; mean of u² {mean:.2f}")
 
-    # White noise is no function, but it has a load vector, and a Cofunction is a valid right-hand side.
-    # solve_many turns each sample into a field of every smoothness with one set of solves.
-    variances = dict.fromkeys(args.nu, 0.0)
-    for _ in common.steps(args.samples, "sample"):
-        fields = dict(zip(args.nu, A.solve_many(white_noise.sample(), powers), strict=True))
-        for nu, field in fields.items():
-            variances[nu] += fd.norm(field) ** 2 / args.samples
-
-    # In the plane the variance is 1 / (4π ν κ^2ν). The mesh lacks the shortest waves, which rough fields miss most.
-    ratios = {}
-    for nu, field in fields.items():
-        known = 1 / (4 * math.pi * nu * args.kappa ** (2 * nu))
-        ratios[nu] = variances[nu] / known
-        common.say(f"nu = {nu}: variance {variances[nu]:.3e}, known {known:.3e}, ratio {ratios[nu]:.3f}")
-        field.assign(field / math.sqrt(known))
-        field.rename(f"nu_{nu}")
+    # A natural boundary reflects the field, which doubles its variance there.
+    B = MaternCovariance(V, nu, length=np.sqrt(2 * nu) / args.kappa, boundary="natural", tol=1e-4)
+    variances[nu, "natural"] = [variance_at(B, (radius, 0)) for radius in radii]
 
     common.ParaView(args, "matern").write(*fields.values())
-    with common.picture(args, "matern", len(fields)) as panels:
+    with common.picture(args, "matern", len(fields) + 1) as (*panels, last):
         for axes, (nu, field) in zip(panels, fields.items(), strict=True):
-            common.draw(axes, field, V.mesh(), f"$\\nu$ = {nu}", cmap="viridis", vmin=-3, vmax=3)
-    return ratios
+            common.draw(axes, field, mesh, f"$\\nu$ = {nu}", cmap="viridis", vmin=-3, vmax=3)
+        for (nu, boundary), values in variances.items():
+            last.plot(radii, values, label=f"$\\nu$ = {nu}, {boundary}")
+        last.set(xlabel="radius", ylabel="variance")
+        last.legend(loc="upper left")
+    return variances
 
 
 if __name__ == "__main__":

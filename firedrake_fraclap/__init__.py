@@ -10,9 +10,12 @@ from .checks import AccuracyWarning
 from .quadrature.bessel import BesselQuadrature
 
 if TYPE_CHECKING:
+    from .covariance import MaternCovariance
     from .laplacian import FracLap, SpectralFractionalLaplacian
     from .solvers.shifted.options import AMG_PARAMETERS
     from .variational.preconditioner import MATFREE_PARAMETERS, FractionalPC
+    from .variational.sobolev import SobolevPC
+    from .variational.solver import FractionalSolver
 
 __version__ = "0.1.0"
 
@@ -23,6 +26,9 @@ __all__ = [
     "BesselQuadrature",
     "FracLap",
     "FractionalPC",
+    "FractionalSolver",
+    "MaternCovariance",
+    "SobolevPC",
     "SpectralFractionalLaplacian",
 ]
 
@@ -34,6 +40,9 @@ _NEEDS_FIREDRAKE = {
     "MATFREE_PARAMETERS": ".variational.preconditioner",
     "FracLap": ".laplacian",
     "FractionalPC": ".variational.preconditioner",
+    "FractionalSolver": ".variational.solver",
+    "MaternCovariance": ".covariance",
+    "SobolevPC": ".variational.sobolev",
     "SpectralFractionalLaplacian": ".laplacian",
 }
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
@@ -22,6 +22,7 @@ from .discretisation.loads import AnySource, check_operand, check_source
 from .discretisation.modes import check_nullspace
 from .discretisation.scalars import Scalar, describe
 from .discretisation.system import System
+from .estimate import Estimate, Estimator, check_portable
 from .operations import arguments
 from .operations.extension import Extension
 from .operations.operation import Operation
@@ -144,7 +145,7 @@ class SpectralFractionalLaplacian:
             conditions, null = check_conditions(V, bcs), check_nullspace(V, nullspace)
             forms = Forms(V, coefficient=coefficient, reaction=reaction, form=form, mass=mass)
             options = Options(solver_parameters, options_prefix)
-            arguments.check_preconditioners(options)
+            arguments.check_preconditioners(options.everything)
         if comms.world.size > 1:
             shared: dict[str, object] = {"s": power, "tol": tol, "groups": groups, "compress": compress}
             shared["quadrature"] = None if quadrature is None else (len(quadrature), f"{quadrature.shifts[-1]:.10e}")
@@ -159,6 +160,7 @@ class SpectralFractionalLaplacian:
             shifts = len(quadrature)
         self._state = State(system, comms, Settings(tol, groups, shifts, options, progress))
         self._s, self._solve = s, Solve(s, compress, None if quadrature is None else RuleSum(quadrature, compress))
+        self._layout: dict[str, Any] = {"groups": groups, "ensemble": ensemble, "solver_parameters": solver_parameters}
         petsctools.cite("SalgadoSawyer")
 
     def solve(self, f: AnySource, out: fd.Function | None = None) -> fd.Function:
@@ -269,8 +271,24 @@ class SpectralFractionalLaplacian:
             return self._run(Extension(self._s, tuple(y)), f)  # type: ignore[arg-type]
         return self._run(Extension(self._s, (y,)), f)[0]
 
+    def estimate(self, f: AnySource) -> Estimate:
+        """Solve, and estimate the finite element error, which ``tol`` does not cover.
+
+        The estimate is the distance from the same solve with elements of one degree more.
+
+        Parameters
+        ----------
+        f : Function, UFL expression, Constant, float or one-form
+            Not a Cofunction, which has no meaning on another space.
+        """
+        with collectively(self._state.comms.world):
+            check_portable(check_source("f", f, self._state.system.forms))
+        solution = self.solve(f)
+        with stop_annotating():
+            return self._estimator(f, solution, self.stats)
+
     def __call__(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """Return :math:`L^s u` as a UFL operand. Solve with :data:`MATFREE_PARAMETERS`."""
+        """Return :math:`L^s u` as a UFL operand, for a :class:`FractionalSolver`. ``u`` may be a trial function."""
         with collectively(self._state.comms.world):
             operand = check_operand(u, self._state.system.forms)
         return self._operator_data.node(operand)
@@ -306,6 +324,7 @@ class SpectralFractionalLaplacian:
     def destroy(self) -> None:
         """Free the matrices and solvers now, on all ranks together. A later call builds them again."""
         self._state.release()
+        vars(self).pop("_estimator", None)
 
     def __enter__(self) -> SpectralFractionalLaplacian:
         return self
@@ -317,6 +336,10 @@ class SpectralFractionalLaplacian:
     def _operator_data(self) -> OperatorData:
         with stop_annotating():
             return OperatorData(self._state, Apply(self._s))
+
+    @cached_property
+    def _estimator(self) -> Estimator:
+        return Estimator(self._state.system, self._state.settings.tol, partial(type(self), s=self._s, **self._layout))
 
     def _step(self, kind: type[Step], operation: Operation) -> Step:
         operation.fixed(self._state.comms.world)  # so that a bad step size is refused at once

@@ -12,7 +12,7 @@ from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from ..discretisation.terminals import Field, Values, among
-from .call import Call
+from .call import Call, Dependency
 from .gradients import Gradient, Pullback
 from .linearisation import Linearisation
 from .schedules import Carried, is_scheduled, require_kept
@@ -31,13 +31,8 @@ class FracLapBlock(Block):
     def __init__(self, call: Call) -> None:
         super().__init__()
         self._call, self._all_asked = call, False
-        call.boundary_offset = boundary_offset(call)
-        for dependency in call.dependencies:
-            if isinstance(dependency, fd.Cofunction):
-                # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
-                dependency._ad_init_object = _copy
-            carry = is_scheduled() and not isinstance(dependency, fd.MeshGeometry)
-            self.add_dependency(Carried(dependency) if carry else dependency)
+        call.boundary_offset = boundary_offset(call.state.system.boundary)
+        add_inputs(self, call.dependencies)
         get_working_tape().add_block(self)
 
     def __str__(self) -> str:
@@ -118,6 +113,16 @@ class FracLapBlock(Block):
         values = self._values(inputs)
         with self._call.at(values):
             yield Linearisation(self._call, values)
+
+
+def add_inputs(block: Block, dependencies: list[Dependency]) -> None:
+    """Make them the block's dependencies, in a way that a checkpoint schedule keeps."""
+    for dependency in dependencies:
+        if isinstance(dependency, fd.Cofunction):
+            # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
+            dependency._ad_init_object = _copy
+        carry = is_scheduled() and not isinstance(dependency, fd.MeshGeometry)
+        block.add_dependency(Carried(dependency) if carry else dependency)
 
 
 def _copy(field: Field) -> Field:

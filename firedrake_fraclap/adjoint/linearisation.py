@@ -13,7 +13,7 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
-from ..discretisation.loads import Data
+from ..discretisation.loads import Data, load_form
 from ..discretisation.scalars import scalar_derivative
 from ..discretisation.terminals import Values, among, arrays
 from ..parallel.collective import largest
@@ -46,7 +46,8 @@ class Linearisation:
     @cached_property
     def load(self) -> LoadDerivatives:
         """The derivatives of ``b``."""
-        return LoadDerivatives(self.values(self.call.source), self.forms)
+        source = self.values(self.call.source)
+        return LoadDerivatives(load_form(source, self.forms) if isinstance(source, fd.Function) else source)
 
     @cached_property
     def data(self) -> Data:

@@ -68,7 +68,7 @@ class RecordBlock(Block):
     def __init__(self, space: Any, make_call: Callable[[], Call], seen: list[Field]) -> None:
         super().__init__()
         self._space, self._call = space, make_call()
-        self._call.boundary_offset = boundary_offset(self._call)
+        self._call.boundary_offset = boundary_offset(self._call.state.system.boundary)
         self._hidden = [each for each in self._call.settings if not among(each, seen)]
         for dependency in self._hidden:
             self.add_dependency(dependency)

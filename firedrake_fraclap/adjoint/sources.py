@@ -9,8 +9,6 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..discretisation.boundary import Boundary, BoundaryData
-from ..discretisation.forms import Forms
-from ..discretisation.loads import Source, load_form
 from ..discretisation.scalars import is_real_function
 from ..discretisation.terminals import Field, Values, among, terminals
 from ..parallel.collective import total
@@ -28,14 +26,14 @@ def zero_gradient(field: Field) -> Field:
 
 
 class LoadDerivatives:
-    """A source, as a weighted sum of one-forms and Cofunctions."""
+    """A load, as a weighted sum of one-forms and Cofunctions."""
 
-    def __init__(self, source: Source, forms: Forms) -> None:
-        self._space = forms.V
+    def __init__(self, source: ufl.BaseForm) -> None:
+        self._space = source.arguments()[0].function_space()
         if isinstance(source, ufl.FormSum):
             self._terms = list(zip(source.components(), map(float, source.weights()), strict=True))
         else:
-            self._terms = [(load_form(source, forms) if isinstance(source, fd.Function) else source, 1.0)]
+            self._terms = [(source, 1.0)]
 
     def tangent(self, directions: list[Direction]) -> fd.Cofunction:
         """The change of the load."""
@@ -73,6 +71,10 @@ class BoundaryDerivatives:
 
     def __init__(self, boundary: Boundary, expressions: list[BoundaryData]) -> None:
         self._boundary, self._expressions = boundary, expressions
+
+    def depends_on(self, field: Field) -> bool:
+        """Whether it is in one of the expressions."""
+        return among(field, terminals(*self._expressions))
 
     def tangent(self, directions: list[Direction]) -> Array:
         """The change of those values."""

@@ -7,25 +7,25 @@ import weakref
 from pyadjoint import get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
-from ..discretisation.terminals import Values
+from ..discretisation.boundary import Boundary
+from ..discretisation.terminals import Values, terminals
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-from .call import Call
 
 _recorded: weakref.WeakKeyDictionary[BlockVariable, weakref.ref[object]] = weakref.WeakKeyDictionary()
 """The checkpoint that a variable got from its live value, rather than from a replay."""
 
 
-def boundary_offset(call: Call) -> Array | float:
+def boundary_offset(boundary: Boundary) -> Array | float:
     """What the present boundary values have beyond those that the tape would give."""
-    if not call.boundary_data:
+    expressions = boundary.expressions()
+    if not expressions:
         return 0.0
     with stop_annotating():
-        recorded = [each for each in call.in_boundary if _holds_recorded_value(each.block_variable)]
-        boundary = call.state.system.boundary
-        on_tape = call.boundary_values(Values((each, each.block_variable.saved_output) for each in recorded))
-        offset = boundary.values() - on_tape
-    return offset if anywhere(call.state.comms.mesh, offset.any()) else 0.0
+        recorded = [each for each in terminals(*expressions) if _holds_recorded_value(each.block_variable)]
+        on_tape = Values((each, each.block_variable.saved_output) for each in recorded)
+        offset = boundary.values() - boundary.values_of([on_tape(each) for each in expressions])
+    return offset if anywhere(boundary.comm, offset.any()) else 0.0
 
 
 def _holds_recorded_value(variable: BlockVariable) -> bool:

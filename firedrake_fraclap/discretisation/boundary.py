@@ -39,12 +39,17 @@ def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] |
 
 
 class Boundary:
-    """The split of this rank's degrees of freedom into ``free`` and ``fixed`` ones."""
+    """The split of this rank's degrees of freedom into ``free`` and ``fixed`` ones.
 
-    def __init__(self, V: WithGeometry, conditions: list[fd.DirichletBC] | None) -> None:
-        self._given, self._comm = conditions or [], V.comm
-        self._shape = (V.dof_dset.size, V.block_size)
-        mask = np.zeros(self._shape, dtype=bool)
+    Without ``conditions``, the whole boundary is fixed to zero. So is what ``also_fixed`` marks.
+    """
+
+    def __init__(
+        self, V: WithGeometry, conditions: list[fd.DirichletBC] | None, also_fixed: NDArray[np.bool_] | None = None
+    ) -> None:
+        self.conditions, self._given, self.comm = conditions, conditions or [], V.comm
+        self._shape = (V.dof_dset.layout_vec.getLocalSize() // V.block_size, V.block_size)
+        mask = np.zeros(self._shape, dtype=bool) if also_fixed is None else also_fixed.reshape(self._shape).copy()
         self._places: list[tuple[NDArray[np.integer], slice]] = []
         for bc in _whole_boundary(V) if conditions is None else conditions:
             try:
@@ -70,12 +75,12 @@ class Boundary:
         """The present data on the fixed degrees of freedom."""
         if not self._given:
             return np.zeros(len(self.fixed))
-        agree_on_halos(self._comm, terminals(*self.expressions()))
+        agree_on_halos(self.comm, terminals(*self.expressions()))
         return self._collect([bc.function_arg for bc in self._given])
 
     def values_of(self, expressions: list[BoundaryData]) -> Array:
         """What :meth:`values` would be if the conditions had these expressions."""
-        agree_on_halos(self._comm, terminals(*expressions))
+        agree_on_halos(self.comm, terminals(*expressions))
         pairs = zip(self._given, expressions, strict=True)
         return self._collect([fd.DirichletBC(bc.function_space(), g, bc.sub_domain).function_arg for bc, g in pairs])
 

@@ -80,11 +80,11 @@ class Forms:
                 "is no Laplacian on it; use a continuous space, or pass a `form` such as interior penalty"
             )
         square = (mesh.geometric_dimension,) * 2
-        self.coefficient = _field("coefficient", coefficient, mesh, [(), square])
+        self.coefficient = as_field("coefficient", coefficient, mesh, [(), square])
         flux = fd.dot(fd.grad(u), self.coefficient) if self.coefficient.ufl_shape else self.coefficient * fd.grad(u)
         self.stiffness = fd.inner(flux, fd.grad(v)) * fd.dx
         if not _is_number(reaction, 0):
-            self.reaction = _field("reaction", reaction, mesh, [()])
+            self.reaction = as_field("reaction", reaction, mesh, [()])
             self.stiffness += self.reaction * fd.inner(u, v) * fd.dx
 
     def at(self, values: Values) -> Forms:
@@ -154,7 +154,7 @@ def _is_number(value: object, number: float) -> bool:
     return isinstance(value, numbers.Real) and not hasattr(value, "block_variable") and value == number
 
 
-def _field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]]) -> Expr:
+def as_field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]]) -> Expr:
     """``value`` as UFL. Numbers become Constants, so that all values share one compiled kernel."""
     if isinstance(value, (list, tuple, np.ndarray)) and np.ndim(value) and np.asarray(value).dtype.kind in "fiu":
         value = fd.Constant(np.asarray(value, dtype=float))

@@ -10,6 +10,8 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
+from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
@@ -72,7 +74,18 @@ def _stands_for_function(f: ufl.BaseForm) -> bool:
 
 
 def check_operand(u: Expr | float, forms: Forms) -> Expr:
-    """``u`` as the operand of ``A(u)``."""
+    """``u`` as the operand of ``A(u)``. It may be linear in a trial function."""
+    if isinstance(u, Expr) and has_arguments(u):
+        trial, *others = extract_type(u, ufl.Argument, base_form_op_as_expr=True)
+        if others or trial.number() != 1:
+            raise ValueError("u contains a test function; A is symmetric, so let it act on the other factor")
+        stand_in = ufl.replace(u, {trial: fd.Function(trial.function_space())})
+        try:
+            check_form_arity(fd.inner(u, stand_in) * fd.dx(forms.V.mesh()), (trial,))
+        except ArityMismatch as error:
+            raise ValueError("u must be linear in its trial function; use a Function, and solve F == 0") from error
+        _expression("u", stand_in, forms.V)
+        return u
     return _expression("u", u, forms.V)
 
 
@@ -87,10 +100,7 @@ def _expression(name: str, f: Expr | float, V: WithGeometry) -> Expr:
     if f.ufl_shape != V.value_shape or f.ufl_free_indices:
         raise ValueError(f"{name} has shape {f.ufl_shape}, but the values of V have shape {V.value_shape}")
     if has_arguments(f):
-        raise ValueError(
-            f"{name} contains a test or trial function; pass a whole one-form as data, and in A(u) use a Function "
-            "and solve F == 0"
-        )
+        raise ValueError(f"{name} contains a test or trial function; pass a whole one-form as data")
     require_on_mesh(name, f, V.mesh())
     return f
 

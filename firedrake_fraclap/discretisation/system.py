@@ -53,7 +53,7 @@ class System:
     NAMES = ("stiffness", "mass")
 
     def __init__(self, forms: Forms, boundary: Boundary, nullspace: GivenNullSpace) -> None:
-        self.V, self.forms, self.boundary, self._nullspace = forms.V, forms, boundary, nullspace
+        self.V, self.forms, self.boundary, self.nullspace = forms.V, forms, boundary, nullspace
         coordinates = self.V.mesh().coordinates
         self._watches = {
             "stiffness": Watch(unique([*terminals(forms.stiffness), *nullspace.vectors, coordinates])),
@@ -130,7 +130,7 @@ class System:
             require_finite("the mesh's coordinates", [coordinates])
             for name in names:
                 label = forms.labels[name]
-                require_finite(f"{label} or `nullspace`" if self._nullspace.vectors else label, numbers[name])
+                require_finite(f"{label} or `nullspace`" if self.nullspace.vectors else label, numbers[name])
         for name in names:
             agree_on_halos(comm, given[name], self._watches[name].written(values))
         fault = forms.coefficient_fault()
@@ -161,9 +161,9 @@ class System:
         if reaction is not None:
             anchored = boundary.free_part(fd.assemble(reaction)) != 0
         modes = Modes(self.V, pencil, boundary.free, anchored, elastic="stiffness" in forms.given)
-        if self._nullspace.constant:
+        if self.nullspace.constant:
             modes.add_null_vector(np.sum(modes.constants, axis=0))
-        for vector in self._nullspace.vectors:
+        for vector in self.nullspace.vectors:
             modes.add_null_vector(boundary.free_part(vector))
         return modes
 

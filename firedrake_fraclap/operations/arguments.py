@@ -15,7 +15,6 @@ from ..checks import positive_integer, real_number
 from ..discretisation.scalars import Scalar, scalar
 from ..parallel.ensemble import Communicators
 from ..quadrature.rule import Rule
-from ..solvers.shifted.options import Options
 
 LARGEST_POWER = 20.0
 
@@ -115,14 +114,20 @@ def check_options(parameters: object, prefix: object) -> None:
         raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}")
 
 
-def check_preconditioners(options: Options) -> None:
-    """Raise for a preconditioner that needs a form or a mesh. Given the bare matrices, it would end the process."""
-    for key, value in options.everything.items():
-        needs_mesh = key.endswith("pc_type") and value in _NEED_A_MESH
-        if needs_mesh or (key.endswith("pc_python_type") and _is_firedrake_pc(value)):
+def check_preconditioners(options: Mapping[str, object], allowed: str | tuple[()] = ()) -> None:
+    """Raise for a preconditioner that needs Firedrake's solver, without which it would end the process.
+
+    Those whose names start with ``allowed`` pass.
+    """
+    for key, value in options.items():
+        if key.endswith("pc_python_type"):
+            refused = _is_firedrake_pc(value) and not str(value).startswith(allowed)
+        else:
+            refused = key.endswith("pc_type") and value in _NEED_A_MESH
+        if refused:
             raise ValueError(
-                f"{value} ({key} in `solver_parameters`) needs a form and a mesh, but the shifted systems are bare "
-                "matrices on the free unknowns; name an algebraic preconditioner, such as gamg, hypre or cholesky"
+                f"{value} ({key} in `solver_parameters`) needs a form and a mesh from one of Firedrake's solvers, but "
+                "would get a bare matrix here; name an algebraic preconditioner, such as gamg, hypre or cholesky"
             )
 
 

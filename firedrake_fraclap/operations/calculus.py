@@ -103,4 +103,8 @@ class Calculus:
         """A random vector in the null space, if there is one."""
         if not self.engine.nullspace.dimension:
             return None
-        return self.engine.nullspace.split_load(self.mass(self.noise(3)))[1]
+        return self.null_part(self.mass(self.noise(3)))
+
+    def null_part(self, load: Array) -> Array:
+        """The part of ``M⁻¹ load`` in the null space."""
+        return self.engine.nullspace.split_load(load)[1]

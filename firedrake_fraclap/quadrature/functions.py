@@ -249,14 +249,6 @@ class ShiftedInverses(SpectralFunction):
         return Plan(Scheme([Stage(np.array(self.shifts), np.eye(count), np.zeros(count))], lower, upper), 0.0)
 
 
-@dataclass(frozen=True)
-class RoughResolvent(Resolvent):
-    """A fixed approximation of the resolvent in a few shifts: a preconditioner that is linear to ``tol``."""
-
-    def plan(self, lower: float, upper: float, tol: float) -> Plan:
-        return Plan(super().plan(lower, upper, 0.02).scheme, 0.0)
-
-
 def _through_rate(slope: Array, lam: Array, s: float, **time: float) -> dict[str, Array]:
     """The derivatives of a function of ``time λˢ`` that has this slope. The keyword gives the time its name."""
     ((name, value),) = time.items()

@@ -169,7 +169,7 @@ class Engine:
         """The results of one pass over the stages, and the account of all groups."""
         layout, stages, spectrum = self._layout, schedule.scheme.stages, self.spectrum(stats)
         load, hint = problem.load, None if problem.hint is None else layout.spread(problem.hint)
-        with progress_bar(len(schedule.my_shifts), self._progress and self._world.rank == 0) as advance:
+        with progress_bar(sum(map(len, schedule.mine)), self._progress and self._world.rank == 0) as advance:
             worker = Worker(self._group, schedule, budget=budget, spectrum=spectrum, hint=hint, advance=advance)
             for k, stage in enumerate(stages):
                 own_load = layout.spread(load)

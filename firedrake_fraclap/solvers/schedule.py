@@ -46,7 +46,7 @@ class Schedule:
         self.shares = [cost / whole for cost in costs]
         self.mine = [np.flatnonzero(share(cost, layout.sizes) == layout.index) for cost in costs]
         pairs = zip(self.scheme.stages, self.mine, strict=True)
-        self.my_shifts: Array = np.concatenate([stage.shifts[own] for stage, own in pairs])
+        self.my_shifts = [stage.shifts[own] for stage, own in pairs]
 
 
 def expected_cost(shifts: Array, stiffest: float) -> Array:

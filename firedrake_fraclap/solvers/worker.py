@@ -58,7 +58,7 @@ class Worker:
         """Solve this group's share of stage ``k``, and return its part of what the stage hands on."""
         schedule, account = self._schedule, self.account
         if k == 0:
-            self._solvers.choose(np.maximum(schedule.my_shifts, self._least_shift))
+            self._solvers.choose([np.maximum(shifts, self._least_shift) for shifts in schedule.my_shifts])
             account.solver = self._solvers.current.name
         stage, mine = schedule.scheme.stages[k], schedule.mine[k]
         handed = np.zeros((1, self._pencil.local_size))

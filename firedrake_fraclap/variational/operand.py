@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 from firedrake.external_operators import AbstractExternalOperator, assemble_method
 from ufl.algorithms import extract_arguments
+from ufl.algorithms.analysis import extract_base_form_operators
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
@@ -20,14 +21,23 @@ from ..adjoint.linearisation import Linearisation
 from ..adjoint.marker import NO_DERIVATIVE, Marker, record_of
 from ..adjoint.sources import NO_SECOND_DERIVATIVE
 from ..adjoint.tangents import tangents
+from ..checks import warn
 from ..discretisation.loads import Source, check_source
 from ..discretisation.matrices import full_matrix
 from ..discretisation.scalars import is_real_function, scalar
-from ..discretisation.terminals import Terminal, Values
+from ..discretisation.terminals import Terminal, Values, has_arguments
 from ..operations.powers import Apply
-from ..operations.state import State
-from ..parallel.collective import collectively
+from ..operations.state import NOW, Moment, State
+from ..parallel.collective import anywhere, collectively
 from .packing import pack, unpack
+
+_FULL = (
+    "the Jacobian of A(u) is being assembled as a full matrix, column by column. That is slow, and PETSc fails unless "
+    "the form has a term in u beside it; use FractionalSolver, or solver_parameters=MATFREE_PARAMETERS"
+)
+_NOT_LINEAR = (
+    "Firedrake cannot assemble A of a trial function, or use it under nonzero boundary data; use FractionalSolver"
+)
 
 
 class OperatorData:
@@ -44,6 +54,8 @@ class OperatorData:
         self.settings = [each for each in everything if isinstance(each, Terminal) and each is not mesh.coordinates]
         functions = [each for each in self.settings if isinstance(each, fd.Function)]
         self.marker = Marker.live(mesh, lambda: Call(state, operation, None), seen=functions)
+        self.last_moment, self.last_power = NOW, scalar("s", operation.s)
+        """As a node was last evaluated, which is what a preconditioner must follow."""
 
     def __repr__(self) -> str:
         return "FracLap"  # a form's text must be the same on all ranks
@@ -51,7 +63,8 @@ class OperatorData:
     def node(self, u: Expr) -> FractionalOperand:
         """``A(u)``."""
         operand = pack([u, *self.settings, self.marker])
-        return FractionalOperand(operand, function_space=self.state.system.V, operator_data=self)
+        kind = LinearOperand if has_arguments(u) else FractionalOperand
+        return kind(operand, function_space=self.state.system.V, operator_data=self)
 
     def unpack(self, vector: Expr) -> tuple[Expr, list[Expr], Expr]:
         """What stands for ``u``, the settings and the marker in a node's operand, or in a change of it."""
@@ -74,7 +87,12 @@ class OperatorData:
         values = Values([*([] if record is None else record.pairs), *pairs])
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
-            yield Linearisation(call, values, through_source=False)
+            point = Linearisation(call, values, through_source=False)
+            self.last_moment, self.last_power = (
+                Moment(values, self.state.boundary_values),
+                scalar("s", values(self.operation.s)),
+            )
+            yield point
 
 
 class FractionalOperand(AbstractExternalOperator):
@@ -106,6 +124,7 @@ class FractionalOperand(AbstractExternalOperator):
         if len(self.arguments()) == 1:
             return self._gradient(dual, direction) if isinstance(dual, fd.Cofunction) else self._tangent(direction)
         (argument,) = extract_arguments(direction)
+        warn(_FULL, UserWarning)
         if argument.number() == 0:
             return full_matrix(self.arguments(), lambda adjoint: self._gradient(adjoint, direction))
         return full_matrix(self.arguments(), lambda step: self._tangent(ufl.replace(direction, {argument: step})))
@@ -138,6 +157,23 @@ class FractionalOperand(AbstractExternalOperator):
             raise NotImplementedError(NO_DERIVATIVE)
         pairs = zip(self.operator_data.settings, changes, strict=True)
         return u, [(live, change) for live, change in pairs if not isinstance(change, Zero)]
+
+
+class LinearOperand(FractionalOperand):
+    """``A`` of a trial function. Firedrake puts Functions in its place both for the residual and for the Jacobian."""
+
+    def assemble(self, assembly_opts: Any = None) -> Any:
+        boundary = self.operator_data.state.system.boundary
+        if has_arguments(self.u) or anywhere(boundary.comm, boundary.values().any()):
+            raise ValueError(_NOT_LINEAR)
+        return super().assemble(assembly_opts)
+
+
+def operands_in(item: object) -> list[FractionalOperand]:
+    """The nodes in an expression or a form, which differentiation may have turned into a tree of actions and sums."""
+    if isinstance(item, ufl.Form | Expr):
+        return [node for node in extract_base_form_operators(item) if isinstance(node, FractionalOperand)]
+    return [node for operand in getattr(item, "ufl_operands", ()) for node in operands_in(operand)]
 
 
 def _like(live: Terminal, given: Expr) -> Terminal:

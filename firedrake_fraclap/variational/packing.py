@@ -12,7 +12,7 @@ from ufl.corealg.traversal import traverse_unique_terminals
 
 def pack(expressions: list[Expr]) -> Expr:
     """All their components."""
-    return ufl.as_vector([component for expression in expressions for component in _components(expression)])
+    return ufl.as_vector([component for expression in expressions for component in components(expression)])
 
 
 def unpack(vector: Expr, shapes: list[tuple[int, ...]]) -> list[Expr]:
@@ -24,18 +24,19 @@ def unpack(vector: Expr, shapes: list[tuple[int, ...]]) -> list[Expr]:
     return expressions
 
 
-def _components(expression: Expr) -> list[Expr]:
+def components(expression: Expr) -> list[Expr]:
+    """Its scalar entries, in order."""
     return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
 
 
-def _tensor(components: list[Expr], shape: tuple[int, ...]) -> Expr:
-    """The expression with these components, as a terminal if it is one."""
+def _tensor(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """The expression with these entries, as a terminal if it is one."""
     if not shape:
-        return components[0]
-    for terminal in traverse_unique_terminals(components[0]):
+        return entries[0]
+    for terminal in traverse_unique_terminals(entries[0]):
         if isinstance(terminal, ufl.classes.MultiIndex | ufl.classes.Label) or terminal.ufl_shape != shape:
             continue
-        if _components(terminal) == components:
+        if components(terminal) == entries:
             return terminal
-    size = len(components) // shape[0]
-    return ufl.as_tensor([_tensor(components[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([_tensor(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])

@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import firedrake as fd
-import numpy as np
-import ufl
 from petsc4py import PETSc
 
-from ..discretisation.loads import Data
-from ..operations.powers import Apply
-from ..quadrature.functions import InversePower, RoughResolvent
-from .operand import FractionalOperand, OperatorData
+from ..checks import warn
+from ..discretisation.boundary import Boundary
+from .conditions import DIFFERENT, by_field, differ, operators_by_field
+from .operand import operands_in
+from .symbol_inverse import Probes, SymbolInverse
+from .views import firedrake_solver, view_of
 
 MATFREE_PARAMETERS: dict[str, Any] = {
     "mat_type": "matfree",
@@ -21,98 +21,65 @@ MATFREE_PARAMETERS: dict[str, Any] = {
     "pc_type": "python",
     "pc_python_type": "firedrake_fraclap.FractionalPC",
 }
-"""``solver_parameters`` for a linear or nonlinear problem whose form contains ``A(u)``."""
+"""``solver_parameters`` for Firedrake's own solvers, on a problem whose form contains ``A(u)``."""
 
 
 class FractionalPC(fd.PCBase):
-    r"""Precondition a Jacobian :math:`J` by the inverse of :math:`M(\alpha L^s + c)`.
+    r"""Precondition a Jacobian :math:`J` by :math:`S(L)^{-1} M^{-1}`, for a fitted symbol :math:`S`.
 
-    The two numbers are fitted to :math:`J` at every Newton step, from its products with a smooth and a rough vector.
-    That suits :math:`L^s u + g(u)` and implicit time steps, and the iteration count does not depend on the mesh.
-    For several unknowns on the operator's space, such as Runge–Kutta stages, each gets its own pair.
+    .. math:: S(\lambda) = \sum_k C_k \lambda^{p_k}
 
-    Select it with ``"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"`` and
-    ``"mat_type": "matfree"``, or use :data:`MATFREE_PARAMETERS`.
+    The small matrices :math:`C_k` have a row for each field on the operator's space. They are fitted at every Newton
+    step, to the products of :math:`J` with a few vectors that range from smooth to rough. That suits reactions,
+    implicit time steps, a second-order term, several powers and coupled fields, in a number of iterations that does
+    not depend on the mesh. Unknowns on other spaces get a scaled diagonal of their mass matrix.
+
+    It is the default of :class:`FractionalSolver`, and part of :data:`MATFREE_PARAMETERS`.
     """
 
-    needs_python_pmat = True
+    def __init__(self) -> None:
+        super().__init__()
+        self._probes: Probes | None = None
+        self._inverse: SymbolInverse | None = None
 
     def initialize(self, pc: PETSc.PC) -> None:
-        """Find the operator in the form."""
-        context = pc.getOperators()[1].getPythonContext()
-        bindings = {id(binding): binding for binding in _bindings(context.a)}
-        if not bindings:
-            raise ValueError("FractionalPC needs a form that contains A(u), with A a FracLap")
-        # Of several operators, the highest power decides how the condition number grows.
-        self._binding = max(bindings.values(), key=lambda binding: binding.operation.fixed(binding.state.comms.world).s)
-        space, V = context.a.arguments()[0].function_space(), self._binding.state.system.V
-        if any(part.mesh() is not V.mesh() or part.ufl_element() != V.ufl_element() for part in space):
-            raise ValueError(
-                "FractionalPC needs every unknown to be on the operator's space, but another space is among them"
-            )
-        marker = fd.Function(space)
-        for bc in context.row_bcs:
-            bc.set(marker, 1.0)
-        self._fixed = np.array([dat.data_ro.ravel() != 0 for dat in marker.dat])
+        """Fit the symbol."""
         self.update(pc)
 
     def update(self, pc: PETSc.PC) -> None:
-        """Fit the two numbers of each unknown."""
-        state, self._s = self._binding.state, self._binding.operation.fixed(self._binding.state.comms.world).s
-        jacobian = pc.getOperators()[1]
-        x, y = jacobian.createVecs()
-        with state.call():
-            calculus = state.calculus
-            pencil, boundary = state.system.matrices.pencil, state.system.boundary
-            rough = pencil.noise(4)
-            smooth = calculus.evaluate(InversePower(1.0), calculus.data(1 + rough), 1e-2).vectors[0]
-            probes = [vector / (pencil.norm(vector) or 1.0) for vector in (smooth, rough)]
-            low, high = (
-                pencil.dot(Apply(self._s).evaluate(calculus, data, 1e-2).vectors[0], data.load)
-                for data in map(calculus.data, probes)
-            )
-        self._fits = []
-        for field in range(len(self._fixed)):
-            responses = []
-            for vector in probes:
-                values = np.zeros(self._fixed.shape)
-                values[field] = boundary.join(vector) * ~self._fixed[field]
-                x.array[:] = values.ravel()
-                jacobian.mult(x, y)
-                responses.append(x.dot(y))
-            self._fits.append(_fit(low, high, *responses))
+        """Fit it again."""
+        view = view_of(pc)
+        if not view.operators:
+            raise ValueError('FractionalPC needs a form that contains A(u), and "mat_type": "matfree"')
+        _warn_of_other_conditions(pc)
+        self._inverse = SymbolInverse(view, self._probes)
+        self._probes = self._inverse.probes
 
     def apply(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
-        """One rough resolvent for each unknown, and the identity on the boundary."""
-        state = self._binding.state
-        residuals = X.array_r.reshape(self._fixed.shape)
-        results = residuals.copy()
-        with state.call():
-            calculus = state.calculus
-            free = state.system.boundary.free
-            for residual, result, fixed, (time, scale) in zip(residuals, results, self._fixed, self._fits, strict=True):
-                data = Data((residual * ~fixed)[free])
-                result[free] = calculus.evaluate(RoughResolvent(self._s, time), data, calculus.tol).vectors[0] / scale
-        Y.array[:] = np.where(self._fixed, residuals, results).ravel()
+        """One rough function of the operator for each field."""
+        assert self._inverse is not None
+        Y.array[:] = self._inverse(X.array_r, transposed=False)
 
     def applyTranspose(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
-        """The same: the preconditioner is symmetric."""
-        self.apply(pc, X, Y)
+        """The same with the transposed symbol."""
+        assert self._inverse is not None
+        Y.array[:] = self._inverse(X.array_r, transposed=True)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
+        """Print the fitted symbol."""
+        super().view(pc, viewer)
+        if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII and self._inverse is not None:
+            viewer.printfASCII(f"  inverts M S(L), with the symbol S fitted to the Jacobian:\n{self._inverse.symbol}")
 
 
-def _fit(low: float, high: float, smooth: float, rough: float) -> tuple[float, float]:
-    """``τ ≥ 0`` and ``c`` such that ``c (1 + τ x)`` is near ``smooth`` at ``x = low`` and ``rough`` at ``x = high``."""
-    sign = -1.0 if rough < 0 else 1.0
-    slope = max(sign * (rough - smooth), 0.0) / (high - low) if high > 1.01 * low else 0.0
-    # A reaction that is absent or negative still gets a definite preconditioner.
-    offset = max(abs(sign * smooth - slope * low), 0.05 * slope * low) or 1.0
-    # Rounded to a power of two, so that successive Newton and time steps share their shifts.
-    return (2.0 ** round(np.log2(slope / offset)) if slope else 0.0), sign * offset
-
-
-def _bindings(form: Any) -> list[OperatorData]:
-    """The operators in a form, which differentiation may have turned into a tree of actions and sums."""
-    if isinstance(form, (ufl.Form, FractionalOperand)):
-        nodes = ufl.algorithms.analysis.extract_base_form_operators(form)
-        return [node.operator_data for node in nodes if isinstance(node, FractionalOperand)]
-    return [binding for operand in getattr(form, "ufl_operands", ()) for binding in _bindings(operand)]
+def _warn_of_other_conditions(pc: PETSc.PC) -> None:
+    """Under Firedrake's own solver, which cannot know what the operator's conditions are."""
+    solver = firedrake_solver(pc)
+    if solver is None:
+        return
+    problem, space = solver._problem, solver._problem.u.function_space()
+    operators = operators_by_field(problem.u, [(node.operator_data, node.u) for node in operands_in(problem.F)])
+    bcs = [bc for bc in problem.bcs if isinstance(bc, fd.DirichletBC)]
+    for field, own, others in zip(space, by_field(space, bcs) if any(operators) else [], operators, strict=False):
+        if any(differ(Boundary(field, own), other) for other in others):
+            warn(f"{DIFFERENT}, or use FractionalSolver", UserWarning)

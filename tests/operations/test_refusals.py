@@ -177,7 +177,9 @@ def test_bad_arguments_of_the_calls(things):
         (lambda: A.extension(1, [1, -1]), ValueError, "^y "),
         (lambda: FracLap(things.V, 1.0).extension(1, 1), ValueError, "below 1"),
         (lambda: A(things.x), ValueError, "shape"),
-        (lambda: A(things.u), ValueError, "F == 0"),
+        (lambda: A(things.u**2), ValueError, "linear in its trial"),
+        (lambda: A(things.u + 1), ValueError, "linear in its trial"),
+        (lambda: A(things.v), ValueError, "test function"),
     ]
     for call, error, words in calls:
         with pytest.raises(error, match=words):

@@ -93,8 +93,35 @@ def test_fitzhugh_nagumo(demo):
 
 @pytest.mark.parallel([1, 2])
 def test_matern(demo):
-    ratios = demo("matern", "--cells", "48", "--kappa", "15", "--samples", "50", "--nu", "1.3", "2.4")
-    assert list(ratios.values()) == pytest.approx([1, 1], abs=0.1)
+    variances = demo("matern", "--cells", "48", "--kappa", "5", "--samples", "2", "--nu", "1.3", "2.4")
+    for nu in 1.3, 2.4:
+        assert variances[nu, "robin"] == pytest.approx([1] * 9, abs=0.25)
+        assert variances[nu, "robin"][-1] == pytest.approx(1, abs=0.05)
+    assert variances[2.4, "natural"][0] > 2
+
+
+@pytest.mark.parallel([1, 2])
+def test_etdrk4(demo):
+    errors = demo("etdrk4", "--cells", "10")
+    assert np.log2(errors[-2] / errors[-1]) == pytest.approx(4, abs=0.1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_cahn_hilliard(demo):
+    history = demo("cahn_hilliard", "--cells", "20", "--steps", "6")
+    assert (np.diff(history["energy"]) < 0).all() and history["energy"][-1] < 0.95 * history["energy"][0]
+    assert np.ptp(history["mass"]) < 1e-7 and max(history["iterations"]) <= 25
+
+
+@pytest.mark.parallel([1, 2])
+def test_obstacle(demo):
+    assert demo("obstacle", "--cells", "16") == pytest.approx(0.0538639, abs=2e-7)
+
+
+@pytest.mark.parallel([1, 2])
+def test_adaptive(demo):
+    results = demo("adaptive", "--goal", "5e-3", "--finest", "32")
+    assert results["error"] <= 5e-3 and results["gain"] > 5
 
 
 @pytest.mark.parallel([1, 2])

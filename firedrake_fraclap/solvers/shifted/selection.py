@@ -5,8 +5,12 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
 
 from ...quadrature.rule import Array
+from ...quadrature.scheme import BATCH
 from ..errors import Unsuitable
 from ..nullspace import NullSpace
 from ..pencil import Pencil
@@ -22,14 +26,27 @@ FACTORS_AT_ONCE = {1: math.inf, 2: 600, 3: 300}
 
 _AUTOMATIC_BUDGET = 2.0**30  # bytes of factors on a rank that nobody asked for
 _SETS_REMEMBERED = 8
+_SOLVE_WITH_FACTORS = 0.09  # of the time of a batch
 
 
-def break_even(unknowns: int, dimension: int, quality: float) -> float:
+def break_even(unknowns: int, dimension: int, quality: float, stages: list[Array]) -> float:
     """The calls after which a cycle of this quality has lost about as much time to kept factors as they take to make.
 
-    Switching then costs about twice what the best choice in hindsight would, at worst (benchmarks/solver_choice.py).
+    Switching then costs about twice what the best choice in hindsight would, at worst. The times are in batches, and
+    come from benchmarks/solver_choice.py.
     """
-    return max(2.0, quality * (unknowns**2 / 40_000 if dimension == 3 else unknowns / 80))
+    factorisation = quality * (unknowns**2 / 1e6 if dimension == 3 else unknowns / 2200)
+    batches, solves = sum(math.ceil(len(shifts) / BATCH) for shifts in stages), np.concatenate(stages)
+    gain = max(batches - _SOLVE_WITH_FACTORS * len(solves), batches / 4)
+    return max(2.0, len(np.unique(solves)) * factorisation / max(gain, 0.25))
+
+
+@dataclass
+class _Habit:
+    """A set of so many shifts, and the calls with it that are still to come before factors pay."""
+
+    shifts: int
+    patience: float
 
 
 class Solvers:
@@ -48,7 +65,7 @@ class Solvers:
         self._fitting = min(MOST_KEPT, int(budget / factor_bytes(pencil, geometry.dimension)))
         self._may_switch = free = options.automatic and pencil.comm.size == 1
         self._always_factors = options.direct or (free and pencil.size <= FACTORS_AT_ONCE[geometry.dimension])
-        self._uses: dict[bytes, int] = {}
+        self._habits: dict[bytes, _Habit] = {}
         self._ladder = Ladder(pencil, nullspace, geometry, options, self._memory)
         self._private_coarsenings = 0
         self._make: Callable[[], ShiftedSolver] = self._ladder.unproven
@@ -81,18 +98,18 @@ class Solvers:
         with contextlib.closing(solver):
             return enclose(pencil, nullspace, solver, start, floor)
 
-    def choose(self, shifts: Array) -> None:
-        """Pick the solver for a call with these shifts."""
+    def choose(self, stages: list[Array]) -> None:
+        """Pick the solver for a call with these shifts in each stage."""
         if self._always_factors:
             self.current = self._factors
         else:
             if self._found is None:
                 self._found = self._make()
                 self._found.quality = self._quality
-            pays = self._may_switch and not isinstance(self._found, DirectSolver) and self._factors_pay(shifts)
+            pays = self._may_switch and not isinstance(self._found, DirectSolver) and self._factors_pay(stages)
             self.current = self._factors if pays else self._found
         if isinstance(self.current, DirectSolver):
-            self.current.expect(shifts)
+            self.current.expect(np.concatenate(stages))
 
     def solve(self, batch: Batch) -> Solutions:
         """With the chosen solver or, if that turns out not to serve, with the next on the ladder."""
@@ -117,13 +134,20 @@ class Solvers:
         self._found, self._make, self._quality = solver, rung.make, solver.quality
         return solver, start
 
-    def _factors_pay(self, shifts: Array) -> bool:
+    def _factors_pay(self, stages: list[Array]) -> bool:
         """Count a call with these shifts, and say whether they have come back often enough."""
-        patience = break_even(self._pencil.size, self._geometry.dimension, self._quality)
+        shifts = np.concatenate(stages)
         key = shifts[: MOST_KEPT + 1].tobytes()
-        self._uses[key] = self._uses.pop(key, 0) + 1
-        if len(self._uses) > _SETS_REMEMBERED:
-            del self._uses[next(iter(self._uses))]
+        habit = self._habits.pop(key, None)
+        if habit is None:
+            patience = break_even(self._pencil.size, self._geometry.dimension, self._quality, stages)
+            habit = _Habit(len(np.unique(shifts)), patience)
+        habit.patience -= 1
+        self._habits[key] = habit
+        if len(self._habits) > _SETS_REMEMBERED:
+            del self._habits[next(iter(self._habits))]
         # Sets of shifts that take turns must all fit, or they would evict each other at every call.
-        regulars = sum(len(each) // shifts.itemsize for each, uses in self._uses.items() if uses > patience)
-        return self._uses[key] > patience and regulars <= self._fitting
+        return (
+            habit.patience < 0
+            and sum(each.shifts for each in self._habits.values() if each.patience < 0) <= self._fitting
+        )

@@ -1,0 +1,252 @@
+"""Matérn random fields of any smoothness."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import warnings
+from functools import cached_property, partial
+from typing import Any
+
+import firedrake as fd
+import ufl
+from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, WhiteNoiseGenerator
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import stop_annotating
+from ufl.core.expr import Expr
+
+from .checks import AccuracyWarning, positive_number, warn
+from .discretisation.forms import Coefficient, Forms, as_field, check_space, is_conforming
+from .discretisation.terminals import LIVE, terminals
+from .discretisation.watch import Watch
+from .laplacian import FracLap
+from .operations import arguments
+from .parallel.collective import anywhere, collectively, largest, require_same
+from .quadrature.matern import robin_coefficient, variance
+
+_BOUNDARIES = ("robin", "natural", "zero")
+_OURS = ("s", "bcs", "coefficient", "reaction", "form", "mass", "nullspace", "quadrature")  # keywords of the operator
+_COARSE = 0.5  # a spacing of the nodes, over `length`, above which a sample lacks too much of its variance
+
+# apply_inverse amplifies the errors of apply_action by the condition number to the power α, so both are held tighter.
+_TIGHTER, _TIGHTEST = 1e-4, 1e-10
+
+
+class MaternCovariance(CovarianceOperatorBase):
+    r"""The covariance of a Matérn field, for Firedrake's ``CovarianceMat``, ``CovariancePC`` and their kin.
+
+    With :math:`\kappa = \sqrt{2\nu}/\ell` and :math:`z = \kappa r`, far from the boundary it is
+
+    .. math:: \sigma^2 \, \frac{2^{1-\nu}}{\Gamma(\nu)} \, z^\nu K_\nu(z).
+
+    A sample is :math:`\tau (\kappa^2 - \nabla\cdot H\nabla)^{-\alpha/2}` of white noise, where
+    :math:`\alpha = \nu + d/2`, and :math:`\tau` is what gives the variance :math:`\sigma^2` at each node.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        Scalar Lagrange elements, on a mesh or a surface of one to three dimensions.
+    smoothness : float
+        :math:`\nu`, above 0.
+    length, sigma : float, Constant, Function or UFL expression
+        :math:`\ell` and the standard deviation. A ``length`` should change little over its own distance.
+    anisotropy : tensor, optional
+        :math:`H`, symmetric and positive. It stretches :math:`\ell` by the root of each eigenvalue.
+    boundary : "robin", "natural" or "zero"
+        The first keeps the variance near :math:`\sigma^2` up to the boundary. The second doubles it along an edge.
+    seed : int, optional
+        Repeats the samples, on the same mesh and number of ranks.
+    tol, **keywords
+        For the :class:`SpectralFractionalLaplacian`.
+
+    References
+    ----------
+    Lindgren, Rue and Lindström, *J. R. Stat. Soc. B* 73 (2011), 423–498.
+
+    Examples
+    --------
+    >>> from firedrake import FunctionSpace, UnitSquareMesh
+    >>> from firedrake_fraclap import MaternCovariance
+    >>> V = FunctionSpace(UnitSquareMesh(32, 32), "CG", 1)
+    >>> B = MaternCovariance(V, smoothness=1.3, length=0.2, seed=1)
+    >>> bool(abs(B.norm(B.sample()) / V.dim() - 1) < 0.2)
+    True
+    """
+
+    def __init__(
+        self,
+        V: WithGeometry,
+        smoothness: float,
+        length: Coefficient,
+        sigma: Coefficient = 1,
+        *,
+        anisotropy: Coefficient | None = None,
+        boundary: str = "robin",
+        seed: int | None = None,
+        tol: float = 1e-6,
+        **keywords: Any,
+    ) -> None:
+        check_space(V)
+        mesh, dimension = V.mesh(), V.mesh().topological_dimension
+        with collectively(V.comm):
+            nu, self._tol = positive_number("smoothness", smoothness), arguments.tolerance(tol)
+            _check_choices(V, nu + dimension / 2, boundary, seed, keywords)
+            self._fields = {
+                "length": as_field("length", length, mesh, [()]),
+                "sigma": as_field("sigma", sigma, mesh, [()]),
+            }
+            square = (mesh.geometric_dimension,) * 2
+            self._H = None if anisotropy is None else as_field("anisotropy", anisotropy, mesh, [square])
+        require_same(V.comm, {"smoothness": nu, "boundary": boundary, "seed": seed})
+        self._V, self._power = V, nu + dimension / 2
+        self._watch = Watch([*terminals(*self._fields.values(), self._H), mesh.coordinates])
+        self._check_fields()
+        kappa = math.sqrt(2 * nu) / self._fields["length"]
+        with stop_annotating():
+            # The operator is divided by a typical κ², so that its powers stay near 1 in any unit of length.
+            unit = fd.Constant(largest(V.comm, fd.Function(V).interpolate(kappa).dat.data_ro))
+        size = (
+            fd.Constant(variance(nu, dimension) ** -0.5) * self._fields["sigma"] * _determinant(self._H, mesh) ** 0.25
+        )
+        self._tau = size * (kappa / unit) ** fd.Constant(nu) * unit ** (-dimension / 2)
+        beta = robin_coefficient(nu) if boundary == "robin" else None
+        bcs = "on_boundary" if boundary == "zero" else None
+        self._make = partial(FracLap, V, form=_stiffness(V, kappa, self._H, beta, unit), bcs=bcs, **keywords)
+        self._root = self._make(s=self._power / 2, tol=self._tol)
+        self._rng = WhiteNoiseGenerator(V, seed=seed)
+
+    def function_space(self) -> WithGeometry:
+        """Return ``V``."""
+        return self._V
+
+    def rng(self) -> WhiteNoiseGenerator:
+        """Return the default source of white noise."""
+        return self._rng
+
+    def sample(self, *, rng: WhiteNoiseGenerator | None = None, tensor: fd.Function | None = None) -> fd.Function:
+        """Return a random field, in ``tensor`` if that is given."""
+        self._check_arguments(fd.Function, tensor=tensor)
+        with stop_annotating():
+            noise = (rng or self._rng).sample()
+        return self._product(self._scale() * self._root.solve(noise), tensor)
+
+    def apply_action(self, x: fd.Cofunction, *, tensor: fd.Function | None = None) -> fd.Function:
+        """Return :math:`B x`: at each point, the covariance of the field there with the functional ``x`` of it."""
+        self._check_arguments(fd.Cofunction, x=x)
+        self._check_arguments(fd.Function, tensor=tensor)
+        scale = self._scale()
+        load = fd.assemble(fd.interpolate(scale * fd.TestFunction(self._V), x))
+        return self._product(scale * self._tightly(self._whole.solve, load), tensor)
+
+    def apply_inverse(self, x: fd.Function, *, tensor: fd.Cofunction | None = None) -> fd.Cofunction:
+        """Return :math:`B^{-1} x`."""
+        self._check_arguments(fd.Function, x=x)
+        self._check_arguments(fd.Cofunction, tensor=tensor)
+        scale, v = self._scale(), fd.TestFunction(self._V)
+        load = fd.assemble(self._tightly(self._whole.apply, self._product(x / scale)) * v * fd.dx)
+        result = fd.assemble(fd.interpolate(v / scale, load))
+        return result if tensor is None else tensor.assign(result)
+
+    def norm(self, x: fd.Function) -> float:
+        """Return :math:`x \\cdot B^{-1} x`, a squared norm, as Firedrake's covariances do. It is taped."""
+        self._check_arguments(fd.Function, x=x)
+        return fd.assemble(self._root.apply(self._product(x / self._scale())) ** 2 * fd.dx)
+
+    @cached_property
+    def _whole(self) -> FracLap:
+        with stop_annotating():
+            return self._make(s=self._power, tol=max(_TIGHTER * self._tol, _TIGHTEST))
+
+    def _tightly(self, call: Any, data: fd.Function | fd.Cofunction) -> fd.Function:
+        """A call of the tighter operator, which warns only if it may miss the user's ``tol``."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            result = call(data)
+        if (bound := self._whole.stats.error_bound) > self._tol:
+            warn(
+                f"tol = {self._tol:g} may not be met: rounding limits the accuracy to about {bound:.0e}, for the "
+                "covariance of so smooth a field is nearly singular on this mesh; pass a larger tol to accept that"
+            )
+        return result
+
+    def _scale(self) -> fd.Function:
+        """``τ`` at the nodes, for the present values of the fields."""
+        self._check_fields()
+        return self._product(self._tau)
+
+    def _product(self, expression: Expr, tensor: fd.Function | None = None) -> fd.Function:
+        """Node by node."""
+        result = fd.assemble(fd.interpolate(expression, self._V))
+        return result if tensor is None else tensor.assign(result)
+
+    def _check_arguments(self, kind: type, **given: object) -> None:
+        space = self._V if kind is fd.Function else self._V.dual()
+        with collectively(self._V.comm):
+            for name, value in given.items():
+                if not (isinstance(value, kind) or (name == "tensor" and value is None)):
+                    raise TypeError(f"{name} must be a {kind.__name__}, not {type(value).__name__}")
+                if value is not None and value.function_space() != space:  # type: ignore[attr-defined]
+                    raise ValueError(f"{name} lives on another space or mesh than the covariance")
+
+    def _check_fields(self) -> None:
+        """Refuse bad values, and warn of a coarse mesh, whenever the data has changed."""
+        V, mesh = self._V, self._V.mesh()
+        if not anywhere(V.comm, self._watch.changed(LIVE)):
+            return
+        with stop_annotating():
+            for name, field in self._fields.items():
+                values = fd.Function(V).interpolate(field).dat.data_ro
+                if anywhere(V.comm, not ((values > 0) & (values < math.inf)).all()):
+                    raise ValueError(f"{name} must be positive and finite everywhere")
+            if self._H is not None:
+                faulty = Forms(V, coefficient=self._H, reaction=0, form=None, mass=None).coefficient_fault()
+                determinants = fd.Function(V).interpolate(fd.det(self._H)).dat.data_ro
+                if faulty or anywhere(V.comm, not (determinants > 0).all()):
+                    raise ValueError("anisotropy must be a symmetric, positive definite tensor everywhere")
+            edges = fd.Jacobian(mesh)
+            squares = fd.tr(edges.T * edges if self._H is None else edges.T * fd.inv(self._H) * edges)
+            ratio = fd.sqrt(squares / mesh.topological_dimension) / self._fields["length"]
+            coarsest = largest(V.comm, fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(ratio).dat.data_ro)
+        self._watch.accept(LIVE)
+        if (spacing := coarsest / V.ufl_element().embedded_subdegree) > _COARSE:
+            warn(
+                f"the mesh is too coarse for `length`: its nodes are up to {spacing:.2g} lengths apart, so the "
+                f"variance will be wrong. Refine it to {_COARSE:g} or less, or raise the degree",
+                UserWarning,
+            )
+
+
+def _check_choices(V: WithGeometry, power: float, boundary: object, seed: object, keywords: dict[str, Any]) -> None:
+    if V.value_shape or not is_conforming(V) or not V.finat_element.has_pointwise_dual_basis:
+        raise ValueError("V must be a scalar Lagrange space; for several fields, use MixedCovarianceOperator")
+    if power > arguments.LARGEST_POWER:
+        raise ValueError(f"smoothness plus half the dimension must be at most {arguments.LARGEST_POWER:g}")
+    if not isinstance(boundary, str) or boundary not in _BOUNDARIES:
+        raise ValueError(f"boundary must be one of {_BOUNDARIES}, not {boundary!r}")
+    if seed is not None and (isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0):
+        raise ValueError(f"seed must be an integer of at least 0, not {seed!r}")
+    for name in set(keywords) & set(_OURS):
+        raise TypeError(f"{name} follows from the covariance's own arguments, and cannot be given")
+
+
+def _stiffness(V: WithGeometry, kappa: Expr, H: Expr | None, beta: float | None, unit: fd.Constant) -> ufl.Form:
+    """``(κ² - div H grad) / unit²``, with ``n·H grad u + β κ √(n·H n) u = 0`` on the boundary if there is a ``β``."""
+    mesh, u, v = V.mesh(), fd.TrialFunction(V), fd.TestFunction(V)
+    flux = fd.grad(u) if H is None else H * fd.grad(u)
+    form = (kappa**2 * u * v + fd.inner(flux, fd.grad(v))) / unit**2 * fd.dx
+    if beta is None:
+        return form
+    normal = fd.FacetNormal(mesh)
+    across = 1 if H is None else fd.sqrt(fd.dot(normal, H * normal))
+    measures = [fd.ds]
+    if mesh.extruded:
+        measures = [fd.ds_v] if mesh.extruded_periodic else [fd.ds_v, fd.ds_t, fd.ds_b]
+    return form + sum(fd.Constant(beta) * kappa * across * u * v / unit**2 * measure for measure in measures)
+
+
+def _determinant(H: Expr | None, mesh: fd.MeshGeometry) -> Expr | float:
+    """That of ``H`` on the tangent space."""
+    if H is None or mesh.topological_dimension == mesh.geometric_dimension:
+        return 1.0 if H is None else fd.det(H)
+    edges = fd.Jacobian(mesh)
+    return fd.det(edges.T * H * edges) / fd.det(edges.T * edges)

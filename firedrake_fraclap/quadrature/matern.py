@@ -1,0 +1,33 @@
+"""The constants of a Matérn field of smoothness ``ν`` in ``d`` dimensions, for ``κ = 1``."""
+
+from __future__ import annotations
+
+import math
+
+from scipy.integrate import quad
+from scipy.optimize import brentq
+
+
+def variance(smoothness: float, dimension: int) -> float:
+    """That of ``(1 - Δ)^(-α/2)`` of white noise in the whole space: ``Γ(ν) / (Γ(α) (4π)^(d/2))``, ``α = ν + d/2``."""
+    return math.gamma(smoothness) / math.gamma(smoothness + dimension / 2) / (4 * math.pi) ** (dimension / 2)
+
+
+def robin_coefficient(smoothness: float, ratio: float | None = None) -> float:
+    """The ``β`` of ``∂u/∂n + β u = 0`` that gives the edge of a half-space this ``ratio`` of its interior's variance.
+
+    That is the mean of ``2ξ² / (ξ² + β²)`` under the weight ``(1 + ξ²)^-(ν + ½)``, in any dimension. Above ``ν = ½``
+    the variance overshoots just inside the edge, and more so in a corner, so the default ratio is a little below 1.
+    """
+    ratio = 1 - 0.16 * max(0.0, 1 - 0.5 / smoothness) if ratio is None else ratio
+    whole = math.sqrt(math.pi) * math.gamma(smoothness) / math.gamma(smoothness + 0.5) / 2
+
+    def excess(log_beta: float) -> float:
+        def integrand(log_xi: float) -> float:
+            weight = math.exp(log_xi - (smoothness + 0.5) * math.log1p(math.exp(2 * log_xi)))
+            return weight / (1 + math.exp(2 * (log_xi - log_beta)))
+
+        return float(quad(integrand, -45, log_beta + 25, points=[0, log_beta], limit=200)[0]) / whole - (1 - ratio / 2)
+
+    largest = 12.0  # beyond it the condition is as good as Dirichlet's, which only ν < 0.03 asks for
+    return math.exp(largest if excess(largest) < 0 else brentq(excess, -5, largest))

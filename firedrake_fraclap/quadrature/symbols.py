@@ -1,0 +1,136 @@
+"""How a system of equations behaves across the spectrum: a small matrix ``S(λ) = Σ C_k λ^(p_k)``, and its inverse."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .fitting import fit
+from .functions import InversePower, Plan, SpectralFunction
+from .rule import Array, log_grid
+
+_ROUGH = 0.02  # the relative error of a preconditioner's scheme
+_FITS = 0.1  # the relative misfit at which no further terms are tried
+_MOST_TERMS = 3  # in an entry
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """``coefficients[i][j][k]`` multiplies ``λ^powers[k]`` in row ``i`` and column ``j``."""
+
+    powers: tuple[float, ...]
+    coefficients: tuple[tuple[tuple[float, ...], ...], ...]
+
+    def __call__(self, lam: Array) -> Array:
+        """A matrix for each ``λ``."""
+        return np.einsum("ijk,lk->lij", self.coefficients, lam[:, None] ** np.array(self.powers))
+
+    def __str__(self) -> str:
+        lines = []
+        for i, row in enumerate(self.coefficients):
+            for j, entry in enumerate(row):
+                terms = [f"{c:+.3g} L^{power:g}" for c, power in zip(entry, self.powers, strict=True) if c]
+                lines.append(f"    S[{i}, {j}] = {' '.join(terms) or 0}\n")
+        return "".join(lines)
+
+    def transposed(self) -> Symbol:
+        """``S(λ)ᵀ``."""
+        return replace(self, coefficients=tuple(zip(*self.coefficients, strict=True)))
+
+    def is_regular(self, lam: Array) -> bool:
+        """Whether the determinant keeps its sign at these points, without cancelling to nothing."""
+        matrices = self(lam)
+        determinants = np.linalg.det(matrices)
+        diagonals = np.abs(np.prod(np.diagonal(matrices, axis1=1, axis2=2), axis=1))
+        return bool((determinants * np.sign(determinants[0]) > 1e-3 * diagonals).all())
+
+    def uncoupled(self) -> Symbol:
+        """The diagonal, with the strongest coupling of its row where that is zero, or else 1."""
+        coefficients, diagonal = np.array(self.coefficients), np.zeros_like(self.coefficients)
+        for i, row in enumerate(coefficients):
+            diagonal[i, i] = row[i] if row[i].any() else np.abs(row).max(axis=0)
+            diagonal[i, i, 0] += not diagonal[i, i].any()
+        return replace(self, coefficients=_frozen(diagonal))
+
+
+def fit_symbol(responses: Array, moments: Callable[[float], Array], powers: Sequence[float]) -> Symbol:
+    """The symbol with ``Σ_k C_ijk moments(p_k)[b] ≈ responses[i, j, b]`` for each probe ``b``, the roughest last.
+
+    It draws on 0, 1 and the operators' ``powers`` and, if those do not fit, on their sums. All terms of an entry get
+    one sign, so that a negative reaction still has a definite preconditioner. They are rounded to steps of √2, so
+    that successive Newton and time steps share their shifts.
+    """
+    plain = sorted({0.0, 1.0, *powers})
+    for candidates in plain, sorted({a + b for a in plain for b in plain}):
+        terms = np.column_stack([moments(power) for power in candidates])
+        fits = [[_fit_entry(terms, entry) for entry in row] for row in responses]
+        if max(misfit for row in fits for misfit, _ in row) <= _FITS:
+            break
+    return Symbol(tuple(candidates), _frozen(np.array([[coefficients for _, coefficients in row] for row in fits])))
+
+
+def _fit_entry(terms: Array, responses: Array) -> tuple[float, Array]:
+    """The largest relative misfit and the coefficients, for the fewest terms that fit."""
+    best: tuple[float, Array] = (1.0 if responses.any() else 0.0), np.zeros(terms.shape[1])
+    for count in range(1, _MOST_TERMS + 1):
+        if best[0] <= _FITS:
+            break
+        subsets = itertools.combinations(range(terms.shape[1]), count)
+        best = min([best, *(_fit_terms(terms, list(chosen), responses) for chosen in subsets)], key=lambda fit: fit[0])
+    return best
+
+
+def _fit_terms(terms: Array, chosen: list[int], responses: Array) -> tuple[float, Array]:
+    """The same for some of the terms. Only the first of all, the reaction, may oppose the others."""
+    sizes, coefficients = np.abs(responses) + 1e-12 * np.abs(responses).max(), np.zeros(terms.shape[1])
+    for _ in range(2):  # where the reaction cancels the rest, the second pass measures against its size
+        scaled = terms[:, chosen] / sizes[:, None]
+        lengths = np.linalg.norm(scaled, axis=0) + 1e-300
+        coefficients[chosen] = np.linalg.lstsq(scaled / lengths, responses / sizes, rcond=None)[0] / lengths
+        sizes = np.maximum(sizes, abs(coefficients[0]))
+    sign = np.sign(responses[-1])
+    misfit = (
+        math.inf if (sign * coefficients[1:] < 0).any() else (np.abs(terms @ coefficients - responses) / sizes).max()
+    )
+    with np.errstate(divide="ignore"):
+        return float(misfit), sign * 2 ** (np.round(2 * np.log2(np.abs(coefficients))) / 2)
+
+
+def _frozen(coefficients: Array) -> tuple[tuple[tuple[float, ...], ...], ...]:
+    return tuple(tuple(map(tuple, row)) for row in coefficients.tolist())
+
+
+@dataclass(frozen=True)
+class InverseColumn(SpectralFunction):
+    """A column of ``S(λ)⁻¹``, by a fixed scheme of few shifts: a preconditioner that is linear to ``tol``."""
+
+    symbol: Symbol
+    column: int
+    positive = False
+
+    def __call__(self, lam: Array) -> Array:
+        return np.linalg.inv(self.symbol(lam))[:, :, self.column].T
+
+    def plan(self, lower: float, upper: float, tol: float) -> Plan:
+        sizes = self.sizes(lower, upper)[:, None]
+        present = np.abs(self(log_grid(lower, upper, 20))).max(axis=1, keepdims=True) > 0
+
+        def allowed(lam: Array) -> Array:
+            """Relative to the values nearby, for an entry may change sign."""
+            nearby = sum(np.abs(self(np.clip(lam * factor, lower, upper))) for factor in (0.7, 1.4)) / 2
+            return np.where(present, _ROUGH * nearby / sizes + 1e-13, 1.0)
+
+        scheme, _ = fit(lambda lam: self(lam) / sizes, allowed, lower, upper)
+        return Plan(scheme.times(sizes), 0.0)
+
+
+@dataclass(frozen=True)
+class RoughPower(InversePower):
+    """``λ⁻ˢ`` by a fixed positive rule of few shifts."""
+
+    def plan(self, lower: float, upper: float, tol: float) -> Plan:
+        return Plan(super().plan(lower, upper, _ROUGH / 4).scheme, 0.0)
