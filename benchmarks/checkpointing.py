@@ -18,7 +18,8 @@ def run(steps: int, scheduled: bool) -> None:
         tape.enable_checkpointing(Revolve(steps, 10), gc_timestep_frequency=10)
     continue_annotation()
     s, u = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0), val=0.5), fd.Function(V).assign(fd.Constant(1))
-    step = FracLap(V, s, tol=1e-2).resolvent(1e-3)
+    # The default would change to factors after some steps, and so hide what the tape holds.
+    step = FracLap(V, s, tol=1e-2, solver_parameters={"pc_type": "cholesky"}).resolvent(1e-3)
     for _ in tape.timestepper(iter(range(steps))):
         step(u, out=u)
     slope = ReducedFunctional(fd.assemble(u**2 * fd.dx), Control(s)).derivative().dat.data_ro[0]

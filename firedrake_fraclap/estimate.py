@@ -12,7 +12,7 @@ import ufl
 
 from .checks import real_number
 from .discretisation.boundary import BoundaryData
-from .discretisation.loads import AnySource, Source
+from .discretisation.loads import AnySource, stands_for_function
 from .discretisation.system import System
 from .parallel.collective import collectively, require_same, total
 from .solvers.stats import Stats
@@ -68,9 +68,9 @@ class Estimate:
         return marks
 
 
-def check_portable(source: Source) -> None:
-    """Raise unless a source has a meaning on a richer space."""
-    if isinstance(source, fd.Function | ufl.Form) or (isinstance(source, fd.Cofunction) and not source.dat.norm):
+def check_portable(f: AnySource) -> None:
+    """Raise unless the data has a meaning on a richer space."""
+    if not isinstance(f, ufl.BaseForm) or isinstance(f, ufl.Form | ufl.ZeroBaseForm) or stands_for_function(f):
         return
     raise TypeError(
         "estimate cannot carry a Cofunction or an interpolated load to a richer space; pass f as a Function, a UFL "
@@ -97,10 +97,10 @@ class Estimator:
             bc.set_value(_as_expression(data))
         for rich, given in zip(self._null_vectors, system.nullspace.vectors, strict=True):
             rich.interpolate(given)
-        if isinstance(f, ufl.BaseForm) and not isinstance(f, ufl.core.expr.Expr):
+        if isinstance(f, ufl.BaseForm) and not stands_for_function(f):
             f = self._on_richer_space(f) if isinstance(f, ufl.Form) and f.arguments() else 0
-        # Even the smoothest solution has a relative error of several times this.
-        resolution = (stats.lambda_min / stats.lambda_max) ** ((self._degree + 1) / 2) if stats.shifts else 0.0
+        # Even the smoothest solution has a relative error of about 10 (λ_min / λ_max)^((p + 1)/2) at degree p.
+        resolution = 3 * (stats.lambda_min / stats.lambda_max) ** ((self._degree + 1) / 2) if stats.shifts else 0.0
         difference = self._richer_operator(max(self._tol, min(resolution, _LOOSEST))).solve(f) - solution
         cells = fd.FunctionSpace(system.V.mesh(), "DG", 0)
         squares = fd.assemble(fd.inner(difference, difference) * fd.TestFunction(cells) * fd.dx).dat.data_ro

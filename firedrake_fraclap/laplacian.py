@@ -282,7 +282,7 @@ class SpectralFractionalLaplacian:
             Not a Cofunction, which has no meaning on another space.
         """
         with collectively(self._state.comms.world):
-            check_portable(check_source("f", f, self._state.system.forms))
+            check_portable(f)
         solution = self.solve(f)
         with stop_annotating():
             return self._estimator(f, solution, self.stats)

@@ -21,7 +21,7 @@ from ..quadrature.rule import Array
 Dependency: TypeAlias = Terminal | AdjFloat | fd.MeshGeometry
 
 NO_CONSTANTS = 'a Constant cannot be a control of FracLap; use a Function on the "R" space'
-_NO_MESH = "FracLap has no derivative with respect to the mesh; write the motion into `coefficient` or `form`"
+NO_MESH = "FracLap has no derivative with respect to the mesh; write the motion into `coefficient` or `form`"
 _NO_MASS = "FracLap has no derivative with respect to `mass`; use finite differences of replays"
 _NO_WEIGHT = "FracLap has no derivative with respect to the weight of a Cofunction; scale the result instead"
 
@@ -89,7 +89,7 @@ class Call:
         if isinstance(dependency, fd.Constant):
             return NO_CONSTANTS
         if among(dependency, [mesh, mesh.coordinates]):
-            return _NO_MESH
+            return NO_MESH
         if among(dependency, self._in_mass):
             return _NO_MASS
         return _NO_WEIGHT if among(dependency, self._in_weights) else None

@@ -54,7 +54,7 @@ def check_source(name: str, f: AnySource, forms: Forms) -> Source:
     V = forms.V
     if isinstance(f, fd.Function) and f.function_space() == V:
         return f
-    if isinstance(f, ufl.BaseForm) and not _stands_for_function(f):
+    if isinstance(f, ufl.BaseForm) and not stands_for_function(f):
         if isinstance(f, ufl.Form) and all(isinstance(each.integrand(), ufl.classes.Zero) for each in f.integrals()):
             return fd.Cofunction(V.dual())
         spaces = [argument.function_space() for argument in f.arguments()]
@@ -68,7 +68,7 @@ def check_source(name: str, f: AnySource, forms: Forms) -> Source:
     return load_form(f, forms)
 
 
-def _stands_for_function(f: ufl.BaseForm) -> bool:
+def stands_for_function(f: ufl.BaseForm) -> bool:
     """An interpolation is an expression and a form at once. With a test function in it, it is a one-form."""
     return isinstance(f, Expr) and not any(isinstance(each, ufl.Argument) for each in f.arguments())
 

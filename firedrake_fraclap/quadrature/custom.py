@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -76,12 +76,11 @@ class Custom(SpectralFunction):
         return values[None]
 
     def sizes(self, lower: float, upper: float) -> Array:
-        size = np.abs(self(log_grid(lower, upper, _CHECKED_POINTS))).max()
+        size = np.abs(_samples(self, lower, upper)[1]).max()
         return np.array([(size if self.relative else max(size, abs(self.at_zero or 0.0))) or 1.0])
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
-        lam = log_grid(lower, upper, _CHECKED_POINTS)
-        values, size = self(lam)[0], self.sizes(lower, upper)[0]
+        (lam, values), size = _samples(self, lower, upper), self.sizes(lower, upper)[0]
         if self.relative and values.min() < 0 < values.max():
             raise ValueError("g changes sign on the spectrum, so no error is small relative to it; use relative=False")
         plan = super().plan(lower, upper, tol)
@@ -95,3 +94,10 @@ class Custom(SpectralFunction):
             )
         excess = max(1.0, float((errors / (plan.relative * np.abs(values) + plan.absolute + 1e-300)).max()))
         return replace(plan, relative=excess * plan.relative, absolute=excess * plan.absolute)
+
+
+@lru_cache(maxsize=1)
+def _samples(function: Custom, lower: float, upper: float) -> tuple[Array, Array]:
+    """Close points and the values there, kept while one plan is made, for ``g`` may be slow."""
+    lam = log_grid(lower, upper, _CHECKED_POINTS)
+    return lam, function(lam)[0]

@@ -1,4 +1,4 @@
-"""How the tolerance is shared among the shifted solves. ``docs/method.md`` derives the inequalities."""
+"""How the tolerance is shared among the shifted solves. It follows inequality (1) of ``docs/method.md``."""
 
 from __future__ import annotations
 

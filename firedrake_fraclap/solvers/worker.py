@@ -73,7 +73,7 @@ class Worker:
             _add_combinations(self.sums, stage.weights[:, chosen], solutions.vectors)
             if stage.feeds[chosen].any():
                 _add_combinations(handed, stage.feeds[None, chosen], solutions.vectors)
-            # K + shift M is itself rounded, which moves the lowest modes by a relative error of about this.
+            # K + shift M is itself rounded: estimate (4) of docs/method.md.
             noise = EPS / 4 * (2 + self._spectrum.stiffness / (self._spectrum.lower + shifts))
             account.rounding += (gains * noise) ** 2 @ solutions.squares
             account.spent += gains @ solutions.errors

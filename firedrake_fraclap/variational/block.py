@@ -7,13 +7,14 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from numpy.typing import NDArray
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
 from ..adjoint.block import add_inputs
-from ..adjoint.call import NO_CONSTANTS, Dependency
+from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency
 from ..adjoint.marker import NO_DERIVATIVE, Marker
 from ..adjoint.schedules import require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
@@ -66,6 +67,7 @@ class SolverBlock(Block):
                 equation.u,
                 *terminals(equation.F, equation.Jp, *self._bounds),
                 *(terminal for each in self._expressions for terminal in terminals(*each)),
+                *ufl.domain.extract_domains(equation.u),  # which the tape moves back if the mesh has moved since
             ]
         )
         self._all_asked = False
@@ -168,4 +170,6 @@ class SolverBlock(Block):
 def _refusal(dependency: Dependency) -> str | None:
     if isinstance(dependency, Marker):
         return NO_DERIVATIVE
+    if isinstance(dependency, fd.MeshGeometry):
+        return NO_MESH
     return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None

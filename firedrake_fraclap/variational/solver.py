@@ -90,10 +90,10 @@ class FractionalSolver:
                 raise TypeError(f"nullspace must be a VectorSpaceBasis, not {type(nullspace).__name__}")
             arguments.check_options(solver_parameters, options_prefix)
             given = by_field(space, [] if bcs is None else bcs if isinstance(bcs, list | tuple) else [bcs])
+        if Jp is None and not operands_in(residual):
+            Jp = ufl.algorithms.expand_derivatives(fd.derivative(residual, u))
         matrix_free = Jp is None or bool(operands_in(Jp))
         parameters = {**_DEFAULTS, **(_OWN_PC if matrix_free else {"pc_type": "lu"})}
-        if not operands_in(residual) and Jp is None:
-            raise ValueError("F contains no A(u); use Firedrake's own solver")
         parameters.update(petsctools.flatten_parameters(dict(solver_parameters or {})))
         if parameters["pc_type"] != "python":
             parameters.pop("pc_python_type", None)

@@ -103,7 +103,8 @@ def test_matern(demo):
 @pytest.mark.parallel([1, 2])
 def test_etdrk4(demo):
     errors = demo("etdrk4", "--cells", "10")
-    assert np.log2(errors[-2] / errors[-1]) == pytest.approx(4, abs=0.1)
+    orders = -np.diff(np.log2(errors))
+    assert (np.diff(orders) > 0).all() and 3.8 < orders[-1] < 4.1
 
 
 @pytest.mark.parallel([1, 2])

@@ -24,7 +24,7 @@ def test_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys
             assert expected in printed
 
 
-@pytest.mark.parametrize("name", ["BesselQuadrature", "FracLap"])
+@pytest.mark.parametrize("name", ["BesselQuadrature", "FracLap", "FractionalSolver", "MaternCovariance"])
 def test_docstring_examples(name):
     runner = doctest.DocTestRunner()
     runner.run(doctest.DocTestParser().get_doctest(getattr(firedrake_fraclap, name).__doc__, {}, name, None, 0))

@@ -6,6 +6,7 @@ import pytest
 from cases import elastic
 from firedrake import dx, grad, inner
 from oracle import gather, noise, square
+from scipy.special import gamma
 
 from firedrake_fraclap import FracLap
 from firedrake_fraclap.estimate import Estimate
@@ -16,37 +17,60 @@ DATA = {
     "one": (lambda x: 1 + 0 * x, 2 * (1 - np.cos(K)) / K),
     "checkerboard": (lambda x: fd.conditional(x < 0.5, 1.0, -1.0), 2 * (1 - 2 * np.cos(K / 2) + np.cos(K)) / K),
 }
+MESHES = {
+    "quadrilaterals": (lambda n: fd.UnitSquareMesh(n, n, quadrilateral=True), 16),
+    "triangles": (lambda n: fd.UnitSquareMesh(n, n, diagonal="right"), 16),
+    "tetrahedra": (lambda n: fd.UnitCubeMesh(n, n, n), 6),
+}
 
 
-def true_error(u, n, dimension, sines, s):
-    """‖u‖² - 2 (u, exact) + ‖exact‖² on a uniform grid, where λ⁻ᵖ = ∫ tᵖ⁻¹ exp(-tλ) dt / Γ(p) separates the axes."""
-    from scipy.special import gamma
+def on_finer_grid(u, n, times):
+    """The values of a degree-1 function on a grid with ``times`` as many cells along each side.
 
+    Firedrake cuts a cube into simplices along its main diagonal, so the largest offset is followed first.
+    """
     V = u.function_space()
-    x = fd.Function(fd.VectorFunctionSpace(V.mesh(), V.ufl_element())).interpolate(fd.SpatialCoordinate(V.mesh()))
-    index = np.rint(x.dat.data_ro * n).astype(int)
-    t = np.exp(np.arange(-400, 3, 0.2))
+    x = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).interpolate(fd.SpatialCoordinate(V.mesh())).dat.data_ro
+    dimension = x.shape[1]
+    grid = np.zeros((n + 2,) * dimension)
+    grid[tuple(np.rint(x * n).astype(int).T)] = u.dat.data_ro
+    if not V.mesh().ufl_cell().is_simplex:
+        return grid[: n + 1, : n + 1]
+    corner, offset = np.divmod(np.indices((n * times + 1,) * dimension).reshape(dimension, -1), times)
+    values, points = grid[tuple(corner)], np.arange(corner.shape[1])
+    for axis in np.argsort(-offset, axis=0):
+        before = grid[tuple(corner)]
+        corner[axis, points] += 1
+        values += offset[axis, points] / times * (grid[tuple(corner)] - before)
+    return values.reshape((n * times + 1,) * dimension)
+
+
+def true_error(u, n, sines, s):
+    """‖u‖² - 2 (u, exact) + ‖exact‖² on a uniform grid, where λ⁻ᵖ = ∫ tᵖ⁻¹ exp(-tλ) dt / Γ(p) separates the axes."""
+    values = on_finer_grid(u, n, 8)
+    n, t = len(values) - 1, np.exp(np.arange(-300, 3, 0.3))
     decay = np.exp(-np.outer(t, K**2)) * sines
-    hats = np.sin(np.outer(K, np.arange(n + 1) / n)) * np.sinc(K / (2 * np.pi * n))[:, None] ** 2 / n
-    paired = V.comm.allreduce((decay @ hats)[:, index].prod(axis=2) @ u.dat.data_ro)
-    cross, whole = (
-        0.2 * t**p @ terms / gamma(p) for p, terms in ((s, paired), (2 * s, (decay @ sines / 2) ** dimension))
-    )
-    return np.sqrt(fd.norm(u) ** 2 - 2 * cross + whole)
+    hats = decay @ (np.sin(np.outer(K, np.arange(n + 1) / n)) * np.sinc(K / (2 * np.pi * n))[:, None] ** 2 / n)
+    mass, paired, weighted = (4 * np.eye(n + 1) + np.eye(n + 1, k=1) + np.eye(n + 1, k=-1)) / (6 * n), None, values
+    for _ in range(values.ndim):
+        weighted = np.tensordot(weighted, mass, (0, 0))
+        paired = np.tensordot(hats, values, 1) if paired is None else np.einsum("ti,ti...->t...", hats, paired)
+    cross = 0.3 * t**s @ paired / gamma(s)
+    whole = 0.3 * t ** (2 * s) @ (decay @ sines / 2) ** values.ndim / gamma(2 * s)
+    return np.sqrt((weighted * values).sum() - 2 * cross + whole)
 
 
 @pytest.mark.parametrize("name", DATA)
-@pytest.mark.parametrize("dimension", [2, 3])
-def test_against_sine_series(dimension, name):
-    n = 16 if dimension == 2 else 8
-    mesh = fd.UnitSquareMesh(n, n, quadrilateral=True)
-    V, s = fd.FunctionSpace(mesh if dimension == 2 else fd.ExtrudedMesh(mesh, n), "CG", 1), fd.Constant(0.5)
+@pytest.mark.parametrize("cell", MESHES)
+def test_against_sine_series(cell, name):
+    make, n = MESHES[cell]
+    V, s = fd.FunctionSpace(make(n), "CG", 1), fd.Constant(0.5)
     factor, sines = DATA[name]
     f, A = np.prod([factor(x) for x in fd.SpatialCoordinate(V.mesh())]), FracLap(V, s)
     for power in 0.1, 0.25, 0.5, 0.9:
         s.assign(power)
         estimate = A.estimate(f)
-        assert 0.75 < estimate.error / true_error(estimate.solution, n, dimension, sines, power) < 1.25
+        assert 0.75 < estimate.error / true_error(estimate.solution, n, sines, power) < 1.25
         assert np.linalg.norm(gather(estimate.indicators)) == pytest.approx(estimate.error)
 
 

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from checkpoint_schedules import Revolve
 from firedrake import dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 from oracle import Dense, distance, gather, noise, scatter, square
@@ -102,6 +103,13 @@ def test_several_powers_nested_operators_and_a_gradient_of_one():
         solver.solve()
         assert oracle.error(u, oracle.function(lambda lam, symbol=symbol: 1 / symbol(lam), f)) < 1e-6
         assert per_step(solver) <= 25
+
+
+def test_an_equation_without_the_operator():
+    V = square(6)
+    u, v, f = fd.Function(V), fd.TestFunction(V), noise(V)
+    FractionalSolver((inner(grad(u), grad(v)) - f * v) * dx == 0, u, fd.DirichletBC(V, 0, "on_boundary")).solve()
+    assert Dense(V).error(u, Dense(V).solve(1, f)) < 1e-8
 
 
 def test_an_indefinite_equation():
@@ -251,3 +259,31 @@ def test_replay_gradient_and_tangent_of_a_time_loop_with_bounds(tape):
     assert gather(J.derivative()) @ gather(direction) == slope and J.tlm(direction) == slope
     with pytest.raises(NotImplementedError, match="L-BFGS"):
         J.hessian(direction)
+
+
+def test_a_multiplier_in_the_real_space():
+    V = square(6)
+    W, oracle, f = V * fd.FunctionSpace(V.mesh(), "R", 0), Dense(V, bcs=None, null=1), noise(V)
+    w, A = fd.Function(W), FracLap(V, 0.5, bcs=None)
+    (u, mean), (v, q) = fd.split(w), fd.TestFunctions(W)
+    FractionalSolver(((A(u) + mean - f) * v + u * q) * dx, w).solve()
+    assert oracle.error(w.sub(0), oracle.solve(0.5, f)) < 1e-6
+
+
+def test_a_gradient_on_a_mixed_space_under_a_schedule(tape):
+    V = square(4)
+
+    def model(m, steps=range):
+        F, w, old = cahn_hilliard(V)
+        solver = FractionalSolver(F + m * fd.TestFunctions(w.function_space())[1] * dx, w)
+        for _ in steps(3):
+            solver.solve()
+            old.assign(w.sub(0))
+        return fd.assemble(old**2 * dx)
+
+    with stop_annotating():
+        m, direction = noise(V), noise(V, 1)
+        behind, ahead = (model(fd.Function(V).assign(m + h * direction)) for h in (-1e-3, 1e-3))
+    tape.enable_checkpointing(Revolve(3, 2))
+    J = ReducedFunctional(model(m, lambda n: tape.timestepper(iter(range(n)))), Control(m))
+    assert gather(J.derivative()) @ gather(direction) == pytest.approx((ahead - behind) / 2e-3, rel=1e-4)

@@ -26,9 +26,8 @@ _UNSYMMETRIC = 1e-6  # |x·By - y·Bx| over √(x·Bx y·By), far above rounding
 class KrylovSolver:
     """A KSP on one work matrix, preconditioned by the shared hierarchy or, without one, as the options say.
 
-    Each solve starts from the Galerkin projection on the solutions so far. With CG on a cycle whose ``quality`` has
-    been measured, the error in the norm of ``M`` is at most CG's natural residual norm over
-    ``√(quality (λ_min + shift))``. Any other solver is repeated until its true residual bounds the error.
+    Each solve starts from the Galerkin projection on the solutions so far. CG on a cycle whose ``quality`` has been
+    measured stops on inequality (2) of ``docs/method.md``. Any other solver is repeated until (3) bounds its error.
     """
 
     def __init__(

@@ -46,7 +46,7 @@ class ShiftedSystem:
         return self.load - self.multiply(x)
 
     def error_bound(self, residual: Array) -> float:
-        """``‖e‖_M ≤ ‖r‖_{M⁻¹} / (λ_min + shift)``, with ``M ≥ mass_floor diag(M)``."""
+        """Inequality (3) of ``docs/method.md``."""
         square = self.pencil.dot(residual, residual / self.pencil.M.diagonal) / self.spectrum.mass_floor
         return math.sqrt(square) / (self.spectrum.lower + self.shift)
 

@@ -29,8 +29,8 @@ _PROBE_SHIFTS = np.array([0, 0.25, 1, 3, 10, 30, 1e3, 1e5])
 class LaneSolver:
     """CG on the shared hierarchy for a whole batch at once.
 
-    The error of a lane in the norm of ``M`` is at most ``√(r·B r / (quality (λ_min + shift)))``, where ``quality`` is
-    the smallest eigenvalue of ``B (K + shift M)``. All lanes go on until those bounds together fit the allowance.
+    The error of each lane is bounded by inequality (2) of ``docs/method.md``. All lanes go on until those bounds
+    together fit the allowance.
     """
 
     setups = 0
