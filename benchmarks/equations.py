@@ -42,7 +42,7 @@ def obstacle(V: Any, **parameters: Any) -> Any:
 
 def multiplier(V: Any) -> Any:
     mesh = V.mesh()
-    edge = fd.Submesh(mesh, 1, (1, 2, 3, 4))
+    edge = fd.Submesh(mesh, subdomain_id="on_boundary")
     W = V * fd.FunctionSpace(edge, "CG", 1)
     (u, p), (v, q) = fd.TrialFunctions(W), fd.TestFunctions(W)
     both = fd.Measure("dx", edge, intersect_measures=(fd.Measure("ds", mesh),))

@@ -12,7 +12,7 @@ from mpi4py import MPI
 from ..discretisation.loads import Data
 from ..discretisation.scalars import Scalar, describe
 from ..discretisation.terminals import LIVE, Values
-from ..parallel.collective import collectively, require_same
+from ..parallel.collective import agree, collectively, require_same
 from ..quadrature.functions import Sensitivity, SpectralFunction
 from ..quadrature.rule import Array
 from ..solvers.problem import Result
@@ -74,10 +74,9 @@ class Operation(ABC):
         with collectively(comm):
             readers = {each.name: each.metadata["read"] for each in fields(self) if each.metadata}
             numbers = {name: read(name, getattr(self, name), values) for name, read in readers.items()}
-            operation = replace(self, **numbers)
-            operation.check()
-        require_same(comm, {"the call": self.name, **numbers})
-        return operation
+            replace(self, **numbers).check()
+        require_same(comm, {"the call": self.name})
+        return replace(self, **agree(comm, numbers))
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -71,6 +71,21 @@ def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:
                     f"{name} differs between ranks: {reports[0].get(name)} on rank 0 and {theirs.get(name)} on "
                     f"rank {rank}; every rank and every ensemble member must pass the same"
                 )
+
+
+def agree(comm: MPI.Comm, numbers: dict[str, Any]) -> dict[str, Any]:
+    """The first rank's numbers, or tuples of them, after the same check. Differences of rounding pass.
+
+    The members of an ensemble may have summed in different orders to get a step size.
+    """
+    if comm.size == 1:
+        return numbers
+    first, agreed = comm.bcast(numbers), dict(numbers)
+    for name in numbers.keys() & first.keys():
+        if np.shape(numbers[name]) == np.shape(first[name]) and np.allclose(numbers[name], first[name], 1e-12, 0):
+            agreed[name] = first[name]
+    require_same(comm, agreed)
+    return agreed
 
 
 def _portable_type(error: Exception) -> type[Exception]:

@@ -121,8 +121,8 @@ def test_obstacle(demo):
 
 @pytest.mark.parallel([1, 2])
 def test_adaptive(demo):
-    results = demo("adaptive", "--goal", "5e-3", "--finest", "32")
-    assert results["error"] <= 5e-3 and results["gain"] > 5
+    results = demo("adaptive", "--finest", "64")
+    assert results["error"] <= 1e-3 and results["gain"] >= 15
 
 
 @pytest.mark.parallel([1, 2])

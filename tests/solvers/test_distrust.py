@@ -61,7 +61,6 @@ MUMPS = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
         {"ksp_reuse_preconditioner": True},
         *({"pc_mg_levels": count} for count in (1, 2, 9)),
     ],
-    ids=str,
 )
 def test_an_inexact_solver_is_refined_to_tol(problem, parameters):
     V, f, error = problem
