@@ -105,6 +105,15 @@ def test_the_log_shows_one_coarsening_and_two_assemblies(problem):
     assert (counts() - before).tolist() == [1, 1, 2, 7]  # solve_many makes two passes
 
 
+@pytest.mark.parallel(2)
+def test_the_coarsening_does_not_assemble_once_for_each_row():
+    V, assembly = square(100), PETSc.Log.Event("MatAssemblyEnd")
+    PETSc.Log.begin()
+    before, A = assembly.getPerfInfo()["count"], FracLap(V, 0.5, groups=1)
+    A.solve(1.0)
+    assert A.stats.coarsenings == 1 and 0 < assembly.getPerfInfo()["count"] - before < V.dim() / 10
+
+
 def test_factors_take_over_when_a_call_keeps_coming_back():
     V = square(70)
     A, f, solvers = FracLap(V, 0.5), noise(V), []

@@ -23,7 +23,6 @@ COARSENING: dict[str, Any] = {
     "pc_gamg_esteig_ksp_type": "cg",
     "pc_gamg_esteig_ksp_max_it": 5,
     "pc_gamg_graph_symmetrize": False,
-    "pc_gamg_low_memory_threshold_filter": True,
 }
 # GAMG's own cycle is never applied, so it should cost nothing to set up.
 _NO_CYCLE = {"mg_levels_ksp_type": "preonly", "mg_levels_pc_type": "none", "mg_coarse_pc_type": "none"}
@@ -97,7 +96,9 @@ def _coarsen(matrix: PETSc.Mat, options: Options) -> list[tuple[PETSc.Mat, PETSc
     """GAMG's interpolations, each with its coarse matrix."""
     gamg = PETSc.PC().create(matrix.comm)
     gamg.setOperators(matrix)
-    with options.without("mg_", "pc_mg_"), options.completed(COARSENING, pc_type="gamg", **_NO_CYCLE):
+    # This filter is the faster on one rank. On more, it scans the matrix again for each row.
+    defaults = {**COARSENING, "pc_gamg_low_memory_threshold_filter": matrix.comm.size == 1}
+    with options.without("mg_", "pc_mg_"), options.completed(defaults, pc_type="gamg", **_NO_CYCLE):
         options.configure(gamg)
         try:
             gamg.setUp()
