@@ -18,6 +18,7 @@ from ..operations.state import NOW, Moment
 from ..quadrature.rule import Array
 from ..solvers.pencil import Product
 from .chain import Chain, Link
+from .context import Context
 
 
 def local_values(field: Field) -> Array:
@@ -33,13 +34,14 @@ def set_values(field: Field, values: Array) -> Field:
     return field
 
 
-class Jacobian:
+class Jacobian(Context):
     """The derivative of a chain's residual with respect to ``u``, with the identity on the ``fixed`` unknowns.
 
     It is the context of ``matrix``. What is local is assembled, so a product costs one ``apply`` for each link.
     """
 
     def __init__(self, chain: Chain, u: fd.Function) -> None:
+        super().__init__()
         self.chain, self.space, self._u = chain, u.function_space(), u
         sizes = self.space.dof_dset.layout_vec.getSizes()
         self.fixed: NDArray[np.bool_] = np.zeros(sizes[0], dtype=bool)
@@ -109,10 +111,11 @@ class Jacobian:
         return PETSc.Mat().createPython((rows.getSizes(), columns.getSizes()), block, comm=matrix.comm).setUp()
 
 
-class SubMatrix:
+class SubMatrix(Context):
     """The context of some local ``rows`` and ``columns`` of a ``whole`` matrix: a field, or an inactive set."""
 
     def __init__(self, whole: PETSc.Mat, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> None:
+        super().__init__()
         self.whole, self.rows, self.columns = whole, rows, columns
         self._product = Product(whole)
 

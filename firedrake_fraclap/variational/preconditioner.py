@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..checks import warn
 from ..discretisation.boundary import Boundary
 from .conditions import DIFFERENT, by_field, differ, operators_by_field
+from .context import Context
 from .operand import operands_in
 from .symbol_inverse import Probes, SymbolInverse
 from .views import firedrake_solver, view_of
@@ -24,7 +25,7 @@ MATFREE_PARAMETERS: dict[str, Any] = {
 """``solver_parameters`` for Firedrake's own solvers, on a problem whose form contains ``A(u)``."""
 
 
-class FractionalPC(fd.PCBase):
+class FractionalPC(Context, fd.PCBase):
     r"""Precondition a Jacobian :math:`J` by :math:`S(L)^{-1} M^{-1}`, for a fitted symbol :math:`S`.
 
     .. math:: S(\lambda) = \sum_k C_k \lambda^{p_k}

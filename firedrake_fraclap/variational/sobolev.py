@@ -19,12 +19,13 @@ from ..operations.state import Settings, State
 from ..parallel.collective import anywhere
 from ..quadrature.symbols import RoughPower
 from ..solvers.shifted.options import Options
+from .context import Context
 from .views import MatrixView, view_of
 
 _TOL = 1e-10  # of the shifted solves, so that the map is linear and symmetric as far as MINRES can tell
 
 
-class SobolevPC(fd.PCBase):
+class SobolevPC(Context, fd.PCBase):
     r"""Map a residual :math:`r` to :math:`(I - \Delta)^{-s} M^{-1} r`, for the option ``sobolev_s`` from -1 to 1.
 
     It preconditions a block that is equivalent to the :math:`H^s` inner product, such as the Schur complement of a

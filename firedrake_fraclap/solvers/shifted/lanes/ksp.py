@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -91,7 +92,8 @@ class BatchCycle:
     """The PC's context. The iteration applies the cycle itself."""
 
     def __init__(self, cycle: Cycle) -> None:
-        self._cycle = cycle
+        # A context must own no PETSc objects: those released while PETSc collects its garbage are never freed.
+        self._cycle = weakref.proxy(cycle)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         """Say what the cycle is."""
