@@ -53,7 +53,7 @@ def test_a_bad_power_is_named(s):
 
 def multiplier_iterations(n, element, mat_type="aij"):
     """-Δu + u = 0 with u = g on the boundary, imposed by a multiplier."""
-    mesh = fd.UnitSquareMesh(n, n)
+    mesh = fd.UnitSquareMesh(n, n, distribution_parameters={"overlap_type": (fd.DistributedMeshOverlapType.VERTEX, 1)})
     edge = fd.Submesh(mesh, subdomain_id="on_boundary")
     W = fd.FunctionSpace(mesh, "CG", 1 if element == ("CG", 1) else 2) * fd.FunctionSpace(edge, *element)
     (u, p), (v, q), w = fd.TrialFunctions(W), fd.TestFunctions(W), fd.Function(W)
