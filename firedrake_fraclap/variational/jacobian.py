@@ -15,6 +15,7 @@ from ..discretisation.loads import Data, load_form
 from ..discretisation.terminals import Field, among, terminals
 from ..operations.operation import Operation
 from ..operations.state import NOW, Moment
+from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..solvers.pencil import Product
 from .chain import Chain, Link
@@ -72,7 +73,7 @@ class Jacobian(Context):
             if index:
                 link = self.chain.links[index - 1]
                 term = product(local_values(link.result))[~self.fixed]
-                floor += link.data.state.settings.tol * self.space.comm.allreduce(term @ term) ** 0.5
+                floor += link.data.state.settings.tol * float(total(self.space.comm, term @ term)) ** 0.5
         return floor
 
     def product(self, x: Array) -> Array:

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 
 from ..discretisation.terminals import Values
 from ..operations import arguments
+from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
 from .chain import Chain
@@ -130,7 +131,7 @@ class Newton:
         self._stop_at_noise()
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        if self.u.comm.allreduce(not np.array_equal(local_values(self.u), x.array_r)):
+        if anywhere(self.u.comm, not np.array_equal(local_values(self.u), x.array_r)):
             set_values(self.u, x.array_r)
             self.chain.update()
         self._update_matrices()
