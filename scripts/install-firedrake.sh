@@ -7,6 +7,7 @@ set -euo pipefail
 env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER}")
 firedrake=2026.10.0
 petsc=3.26.0
+cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc would report either variable instead
 debian=(
     build-essential cmake gfortran ninja-build patchelf pkg-config python3-dev python3-venv zlib1g-dev
     openmpi-bin libopenmpi-dev libopenblas-dev libscalapack-openmpi-dev libhdf5-openmpi-dev
@@ -51,7 +52,7 @@ python_tools() {
 petsc_library() {
     # hypre is left out: this PETSc does not compile against the version in Debian 12.
     local options=(
-        --with-x=0 --with-fortran-bindings=0 "--with-make-np=$(nproc)" --with-make-load=999
+        --with-x=0 --with-fortran-bindings=0 "--with-make-np=$cores" --with-make-load=999
         --COPTFLAGS=-O3 --CXXOPTFLAGS=-O3 --FOPTFLAGS=-O3
         --with-zlib --with-metis --with-mumps
         --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi
@@ -68,9 +69,13 @@ petsc_library() {
 python_bindings() {
     export CFLAGS='-O1 -g0' # the wrappers compile much faster so, and run no slower
     pip install mpi4py
-    PETSC_DIR=$(python -m petsc --prefix) pip install --no-cache-dir --no-build-isolation "petsc4py==$petsc"
+    # Each of these compiles on one core, and neither needs the other.
+    PETSC_DIR=$(python -m petsc --prefix) pip install --no-cache-dir --no-build-isolation "petsc4py==$petsc" &
+    local petsc4py=$! status=0
     # An isolated build would first compile an old mpi4py.
-    CC=mpicc HDF5_MPI=ON HDF5_DIR=$(libraries)/hdf5/openmpi pip install --no-build-isolation --no-binary h5py h5py
+    CC=mpicc HDF5_MPI=ON HDF5_DIR=$(libraries)/hdf5/openmpi pip install --no-build-isolation --no-binary h5py h5py || status=$?
+    wait "$petsc4py"
+    return "$status"
 }
 
 firedrake_itself() {
