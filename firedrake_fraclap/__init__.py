@@ -12,9 +12,9 @@ from .quadrature.bessel import BesselQuadrature
 if TYPE_CHECKING:
     from .covariance import MaternCovariance
     from .laplacian import FracLap, SpectralFractionalLaplacian
+    from .preconditioners.fractional import MATFREE_PARAMETERS, FractionalPC
+    from .preconditioners.sobolev import SobolevPC
     from .solvers.shifted.options import AMG_PARAMETERS
-    from .variational.preconditioner import MATFREE_PARAMETERS, FractionalPC
-    from .variational.sobolev import SobolevPC
     from .variational.solver import FractionalSolver
 
 __version__ = "0.1.0"
@@ -37,12 +37,12 @@ _OLDEST_FIREDRAKE = (2026, 10)
 # Imported at first use, so that the quadrature works without Firedrake and does not start MPI.
 _NEEDS_FIREDRAKE = {
     "AMG_PARAMETERS": ".solvers.shifted.options",
-    "MATFREE_PARAMETERS": ".variational.preconditioner",
+    "MATFREE_PARAMETERS": ".preconditioners.fractional",
     "FracLap": ".laplacian",
-    "FractionalPC": ".variational.preconditioner",
+    "FractionalPC": ".preconditioners.fractional",
     "FractionalSolver": ".variational.solver",
     "MaternCovariance": ".covariance",
-    "SobolevPC": ".variational.sobolev",
+    "SobolevPC": ".preconditioners.sobolev",
     "SpectralFractionalLaplacian": ".laplacian",
 }
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import TypeAlias
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import AdjFloat
 
@@ -64,6 +65,17 @@ class Call:
         """The same call with a source that is no dependency."""
         call = copy.copy(self)
         call.source = source
+        return call
+
+    def with_boundary(self, function: fd.Function) -> Call:
+        """The same call under conditions that all take their data from one Function on the space."""
+        call, conditions = copy.copy(self), self.state.system.boundary.conditions or []
+        indices = [bc.function_space().component for bc in conditions]
+        shape = function.ufl_shape
+        call.boundary_data = [function if i is None else function[tuple(np.ndindex(shape))[i]] for i in indices]
+        call.in_boundary = terminals(*call.boundary_data)
+        others = [*self.in_parameters, *self.in_stiffness, *self._in_mass]
+        call.settings = [each for each in self.settings if among(each, others) or not among(each, self.in_boundary)]
         return call
 
     @contextmanager

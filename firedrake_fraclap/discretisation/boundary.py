@@ -51,7 +51,8 @@ class Boundary:
         self._shape = (V.dof_dset.layout_vec.getLocalSize() // V.block_size, V.block_size)
         mask = np.zeros(self._shape, dtype=bool) if also_fixed is None else also_fixed.reshape(self._shape).copy()
         self._places: list[tuple[NDArray[np.integer], slice]] = []
-        for bc in _whole_boundary(V) if conditions is None else conditions:
+        self.bcs = _whole_boundary(V) if conditions is None else conditions
+        for bc in self.bcs:
             try:
                 nodes = bc.nodes[bc.nodes < self._shape[0]]
             except (LookupError, ValueError, NotImplementedError) as error:

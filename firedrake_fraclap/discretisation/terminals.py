@@ -86,11 +86,26 @@ def _require_on(name: str, expression: ufl.core.expr.Expr, meshes: list[fd.MeshG
     if extract_type(expression, ufl.classes.ComplexValue):
         raise TypeError(f"{name} is complex; treat its real and imaginary parts apart")
     domains = () if extract_type(expression, ufl.Interpolate) else extract_domains(expression)
-    if any(domain not in meshes for domain in domains):
+    if any(domain not in meshes for domain in domains) and any(each not in meshes for each in _meshes_read(expression)):
         raise ValueError(
             f"{name} lives on another mesh than V; interpolate it onto the mesh of V first or, for the parent of a "
             "Submesh, pass a form whose measure has `intersect_measures`"
         )
+
+
+def _meshes_read(expression: ufl.core.expr.Expr) -> list[fd.MeshGeometry]:
+    """Its meshes. Of a mixed Function whose fields are on several, only the entries that it takes count."""
+    if isinstance(expression, ufl.classes.BaseFormOperator):
+        return [expression.ufl_function_space().mesh()]
+    if isinstance(expression, ufl.classes.Indexed) and isinstance(
+        whole := expression.ufl_operands[0], ufl.classes.FormArgument
+    ):
+        index, *others = expression.ufl_operands[1]
+        if len(whole.function_space()) > 1 and isinstance(index, ufl.classes.FixedIndex):
+            return [[field.mesh() for field in whole.function_space() for _ in range(field.value_size)][int(index)]]
+    if not expression.ufl_operands:
+        return list(extract_domains(expression))
+    return [mesh for operand in expression.ufl_operands for mesh in _meshes_read(operand)]
 
 
 def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int] = ()) -> None:

@@ -114,14 +114,11 @@ def check_options(parameters: object, prefix: object) -> None:
         raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}")
 
 
-def check_preconditioners(options: Mapping[str, object], allowed: str | tuple[()] = ()) -> None:
-    """Raise for a preconditioner that needs Firedrake's solver, without which it would end the process.
-
-    Those whose names start with ``allowed`` pass.
-    """
+def check_preconditioners(options: Mapping[str, object]) -> None:
+    """Raise for a preconditioner that needs Firedrake's solver, without which it would end the process."""
     for key, value in options.items():
         if key.endswith("pc_python_type"):
-            refused = _is_firedrake_pc(value) and not str(value).startswith(allowed)
+            refused = _is_firedrake_pc(value)
         else:
             refused = key.endswith("pc_type") and value in _NEED_A_MESH
         if refused:

@@ -16,20 +16,27 @@ from .lifting import Lifting
 from .operation import Operation
 from .state import State
 
-_SIGNIFICANT = 1e-4  # a smaller share of f in the null space is put down to quadrature
+SIGNIFICANT = 1e-4  # a smaller share of f in the null space is put down to quadrature
 _TIGHTEST = 1e-12  # no rule reaches a smaller tolerance
 
 
 def perform(operation: Operation, state: State, source: Source) -> list[Array]:
     """All degrees of freedom of each result of a fixed operation, with a warning if one may miss ``tol``."""
+    result, rows = evaluate(operation, state, source)
+    report(state, result)
+    return rows
+
+
+def evaluate(operation: Operation, state: State, source: Source) -> tuple[Result, list[Array]]:
+    """The same without the warning, and after the account of the errors."""
     data = state.read(operation.argument, source, less_lifting=operation.subtracts_lifting)
     lifting = state.lifting if operation.adds_lifting else None
     if lifting is None:
         result = operation.evaluate(state.calculus, data, state.settings.tol)
     else:
         result = _with_lifting(operation, state, data, lifting)
-    _report(state, result)
-    return [state.system.boundary.join(free, 0.0 if lifting is None else lifting.fixed) for free in result.vectors]
+    fixed = 0.0 if lifting is None else lifting.fixed
+    return result, [state.system.boundary.join(free, fixed) for free in result.vectors]
 
 
 def _with_lifting(operation: Operation, state: State, data: Data, lifting: Lifting) -> Result:
@@ -48,12 +55,12 @@ def _with_lifting(operation: Operation, state: State, data: Data, lifting: Lifti
     return replace(result, vectors=result.vectors + lifting.free, errors=result.errors + lifting.error, norms=norms)
 
 
-def _report(state: State, result: Result) -> None:
+def report(state: State, result: Result) -> None:
     """Record the error bound, and warn of a result that is not what was asked for."""
     stats, settings = state.stats, state.settings
     with np.errstate(divide="ignore", invalid="ignore"):
         stats.error_bound = float(np.where(result.norms > 0, result.errors / result.norms, 0.0).max(initial=0.0))
-    if result.dropped > _SIGNIFICANT:
+    if result.dropped > SIGNIFICANT:
         where = " on each piece of the mesh" if state.system.matrices.modes.floats_in_pieces else ""
         warn(
             f"the operator is singular, and {result.dropped:.1e} of the norm of f lies in its null space; that part "

@@ -1,1 +1,1 @@
-"""The operator in variational problems: ``A(u)``, a solver for such problems, and preconditioners."""
+"""The operator in variational problems: ``A(u)``, and a solver for such problems."""

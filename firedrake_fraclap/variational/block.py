@@ -2,139 +2,172 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import ufl
+import petsctools
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from numpy.typing import NDArray
+from petsc4py import PETSc
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
+from ufl.domain import extract_domains
 
-from ..adjoint.block import add_inputs
+from ..adjoint.block import Relevant, add_inputs
 from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency
+from ..adjoint.gradients import Gradient
 from ..adjoint.marker import NO_DERIVATIVE, Marker
 from ..adjoint.schedules import require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
 from ..adjoint.untracked import boundary_offset
-from ..discretisation.boundary import Boundary
-from ..discretisation.terminals import Field, Terminal, Values, among, terminals, unique
+from ..discretisation.terminals import Terminal, Values, among, terminals, unique
 from ..quadrature.rule import Array
-from .conditions import fixed_mask, join_fields, split_fields
-from .jacobian import local_values, set_values
-from .newton import Bounds, Equation, Newton
-
-Relevant = list[tuple[int, BlockVariable]]
-
-_AT_BOUND = 1e-8  # the distance within which PETSc counts a bound as active
+from .bounds import Bounds
+from .chain import Chain
+from .conditions import Conditions
+from .dirichlet import Dirichlet, impose
+from .equation import Equation
+from .fields import local_values, set_values
+from .newton import Newton
+from .operand import operands_in
 
 
 class Twin:
     """A solver for the same equation in copies of its Functions and Constants, which a replay may overwrite."""
 
-    def __init__(self, equation: Equation, parameters: Mapping[str, Any]) -> None:
-        self.originals = unique([equation.u, *terminals(equation.F, equation.Jp)])
-        self.copies = Values((each, _blank(each)) for each in self.originals)
-        self.newton = Newton(equation.at(self.copies), parameters, None)
+    def __init__(
+        self, equation: Equation, chain: Chain, conditions: Conditions, options: Mapping[str, Any], snes: PETSc.SNES
+    ) -> None:
+        self._equation, self._conditions, self._options = equation, conditions, options
+        self._tolerances = snes.getTolerances()
+        markers = [node.operator_data.marker for node in operands_in(equation.Jp)]
+        in_Jp = [each for each in terminals(equation.Jp) if not among(each, markers)]
+        self.inputs: list[Dependency] = unique([equation.u, *chain.dependencies, *in_Jp])
 
-    def take(self, values: Values) -> None:
+    @cached_property
+    def newton(self) -> Newton:
+        """Made when the tape first needs it."""
+        equation, prefix = self._equation, petsctools.OptionsManager({}, default_prefix="fractional").options_prefix
+        self._copies = Values((each, _copy(each)) for each in self.inputs if isinstance(each, Terminal))
+        chain = Chain(equation.F, equation.u, self._copies)
+        newton = Newton(equation, chain, self._conditions, (self._options, prefix), self._copies)
+        newton.snes.setTolerances(*self._tolerances)
+        return newton
+
+    def take(self, values: Values) -> Newton:
         """Give the copies these values."""
-        for each in self.originals:
-            self.copies(each).assign(values(each))
+        newton = self.newton
+        for each in self.inputs:
+            if isinstance(each, Terminal):
+                self._copies(each).assign(values(each))
+        for link in newton.chain.links:
+            link.float_values = values
+        return newton
 
 
-def _blank(terminal: Terminal) -> Terminal:
+def _copy(terminal: Terminal) -> Terminal:
     if isinstance(terminal, fd.Constant):
         return fd.Constant(terminal.values().reshape(terminal.ufl_shape))
     return fd.Function(terminal.function_space()).assign(terminal)
 
 
 class SolverBlock(Block):
-    """Make it before the solve, and :meth:`finish` it after one that succeeded."""
+    """Make it before the solve, and :meth:`finish` it after one that succeeded.
+
+    An input may have several roles: in the equation, in Dirichlet data, and as a bound. The unknown's own input is its
+    value before the solve. That has no role in the equation, where it is only the first guess.
+    """
 
     def __init__(
-        self, equation: Equation, boundaries: list[Boundary], bounds: Bounds | None, twin: Callable[[], Twin]
+        self, equation: Equation, chain: Chain, data: list[Dirichlet], bounds: Bounds | None, twin: Twin
     ) -> None:
         super().__init__()
-        self._u, self._boundaries, self._bounds, self._twin = equation.u, boundaries, bounds or (), twin
-        self._expressions = [boundary.expressions() for boundary in boundaries]
-        self._offsets = [boundary_offset(boundary) for boundary in boundaries]
-        self._in_form = [each for each in terminals(equation.F) if each is not equation.u]
-        self._inputs: list[Dependency] = unique(
-            [
-                equation.u,
-                *terminals(equation.F, equation.Jp, *self._bounds),
-                *(terminal for each in self._expressions for terminal in terminals(*each)),
-                *ufl.domain.extract_domains(equation.u),  # which the tape moves back if the mesh has moved since
-            ]
-        )
+        self._u, self._data, self._bounds, self._twin = equation.u, data, bounds, twin
+        self._offsets = [boundary_offset(each.boundary) for each in data]
+        self._in_equation = chain.dependencies
+        self._in_boundary = terminals(*(expression for each in data for expression in each.expressions))
+        self._meshes = unique([*extract_domains(chain.form), *(link.state.system.V.mesh() for link in chain.links)])
+        geometry = [mesh.coordinates if mesh.extruded else mesh for mesh in self._meshes]
+        self._inputs: list[Dependency] = unique([*twin.inputs, *self._in_boundary, *(bounds or ()), *geometry])
         self._all_asked = False
         add_inputs(self, self._inputs)
 
-    def finish(self, u: fd.Function) -> None:
+    def finish(self) -> None:
         """Put it on the tape."""
         get_working_tape().add_block(self)
-        self.add_output(u.create_block_variable())
+        self.add_output(self._u.create_block_variable())
 
     def __str__(self) -> str:
         return "FractionalSolver.solve"
 
     def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
-        values, twin = self._take(inputs)
-        parts = zip(self._boundaries, self._expressions, self._offsets, strict=True)
-        data = [boundary.values_of(list(map(values, each))) + offset for boundary, each, offset in parts]
-        bounds = tuple(map(values, self._bounds)) or None
-        twin.newton.solve(fixed_mask(self._boundaries), join_fields(self._boundaries, data), bounds)
-        return maybe_disk_checkpoint(twin.newton.u.copy(deepcopy=True))
+        with self._at(inputs) as (values, newton):
+            newton.solve(self._limits(values))
+        return maybe_disk_checkpoint(newton.u.copy(deepcopy=True))
 
     def evaluate_adj(self, markings: bool = False) -> None:
+        # A tape that is run without controls asks for every dependency, the mesh included.
         self._all_asked = not markings
         super().evaluate_adj(markings=markings)
 
-    def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Field]:
-        """With ``Jᵀ λ = adjoint`` on the free unknowns, the gradient is ``-λ·∂F``, and else ``adjoint - Jᵀλ``."""
-        wanted = {index: self._inputs[index] for index, _ in relevant if index}  # the first guess does not count
+    def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
+        """With ``Jᵀ λ = a`` on the free unknowns, the gradient is ``-λ·∂F``, and ``a - Jᵀ λ`` by the held values."""
+        wanted = {index: self._inputs[index] for index, _ in relevant if self._has_role(self._inputs[index])}
         if self._all_asked:
-            wanted = {index: each for index, each in wanted.items() if not _refusal(each)}
-        values, twin, actives = self._linearise(inputs, list(wanted.values()))
-        newton, adjoint = twin.newton, local_values(adj_inputs[0])
-        multiplier = newton.solve_linear(adjoint * ~newton.jacobian.fixed, transposed=True)
-        in_form = [each for each in wanted.values() if among(each, self._in_form)]
-        negative = set_values(fd.Function(self._u.function_space()), -multiplier)
-        gradients = newton.chain.gradients([twin.copies(each) for each in in_form], negative)
-        by_fixed = adjoint - newton.jacobian.transposed_product(multiplier)
-        result = {}
-        for index, each in wanted.items():
-            result[index] = gradients.pop(0) if among(each, in_form) else zero_gradient(each)
-            for derivatives, weights in zip(
-                self._on_boundary(values), split_fields(self._boundaries, by_fixed), strict=True
-            ):
-                if derivatives.depends_on(values(each)):
-                    result[index] += derivatives.gradient(values(each), weights)
-            for bound, active in zip(self._bounds, actives, strict=True):
-                if bound is each:
-                    result[index] += set_values(zero_gradient(each), by_fixed * active)
-        return result
+            wanted = {index: each for index, each in wanted.items() if not self._refusal(each)}
+        if not wanted:
+            return {}
+        with self._linearised(inputs, list(wanted.values())) as (values, newton, actives):
+            adjoint = newton.krylov.null.dual(local_values(adj_inputs[0]))
+            multiplier = newton.solve_linear(adjoint, transposed=True)
+            by_held = adjoint - newton.jacobian(multiplier, transposed=True)
+            data = [
+                each for each in self._data if any(among(one, terminals(*each.expressions)) for one in wanted.values())
+            ]
+            in_equation = [each for each in wanted.values() if among(each, self._in_equation)]
+            in_equation += [each.target(newton.chain) for each in data if each.link is not None]
+            negative = set_values(fd.Function(self._u.function_space()), -multiplier)
+            found = Values(zip(in_equation, newton.chain.gradients(in_equation, negative), strict=True))
+            gradients = {}
+            for index, each in wanted.items():
+                gradient = found(each) if among(each, in_equation) else zero_gradient(each)
+                for one in data:
+                    if among(each, terminals(*one.expressions)):
+                        weights = by_held if one.link is None else local_values(found(one.target(newton.chain)))
+                        gradient += _derivatives(one, values).gradient(values(each), weights[one.places])
+                for bound, active in zip(self._bounds or (), actives, strict=False):
+                    if bound is each:
+                        gradient += set_values(zero_gradient(each), by_held * active)
+                gradients[index] = gradient
+        return gradients
 
     def evaluate_adj_component(
         self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
-    ) -> Field | None:
+    ) -> Gradient | None:
         return prepared.get(idx)
 
     def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> fd.Function:
-        """``J δu = -δF`` on the free unknowns, with the change of their data on the rest."""
-        pairs = zip(self._inputs[1:], tlm_inputs[1:], strict=True)
-        directions = [(each, direction) for each, direction in pairs if direction is not None]
-        values, twin, actives = self._linearise(inputs, [each for each, _ in directions])
-        newton, saved = twin.newton, [(values(each), direction) for each, direction in directions]
-        change = join_fields(self._boundaries, [each.tangent(saved) for each in self._on_boundary(values)])
-        for bound, active in zip(self._bounds, actives, strict=True):
-            change += sum(local_values(direction) * active for each, direction in directions if each is bound)
-        in_form = [(twin.copies(each), direction) for each, direction in directions if among(each, self._in_form)]
-        load = local_values(newton.chain.tangent(in_form)) + newton.jacobian.product(change)
-        change -= newton.solve_linear(load * ~newton.jacobian.fixed, transposed=False)
+        """``J δu = -δF`` on the free unknowns, with the change of their data on the held ones."""
+        pairs = zip(self._inputs, tlm_inputs, strict=True)
+        directions = [(each, direction) for each, direction in pairs if direction is not None and self._has_role(each)]
+        with self._linearised(inputs, [each for each, _ in directions]) as (values, newton, actives):
+            change = np.zeros(len(newton.fixed))
+            in_equation = [(each, direction) for each, direction in directions if among(each, self._in_equation)]
+            for one in self._data:
+                own = [(values(each), step) for each, step in directions if among(each, terminals(*one.expressions))]
+                if own and one.link is None:
+                    change[one.places] = _derivatives(one, values).tangent(own)
+                elif own:
+                    target = one.target(newton.chain)
+                    vector = one.boundary.join(np.zeros(len(one.boundary.free)), _derivatives(one, values).tangent(own))
+                    in_equation.append((target, set_values(fd.Function(target.function_space()), vector)))
+            for bound, active in zip(self._bounds or (), actives, strict=False):
+                change += sum(local_values(direction) * active for each, direction in directions if each is bound)
+            load = local_values(newton.chain.tangent(in_equation)) + newton.jacobian(change)
+            change = newton.krylov.null(change - newton.solve_linear(load, transposed=False))
         return set_values(fd.Function(self._u.function_space()), change)
 
     def evaluate_hessian_component(self, *others: Any) -> None:
@@ -143,33 +176,41 @@ class SolverBlock(Block):
             "of gradients"
         )
 
-    def _take(self, inputs: list[Any]) -> tuple[Values, Twin]:
-        values, twin = Values(zip(self._inputs, map(require_kept, inputs), strict=True)), self._twin()
-        twin.take(values)
-        return values, twin
+    def _has_role(self, dependency: Dependency) -> bool:
+        """Whether the solution depends on it, as it does not on the first guess or on ``Jp``."""
+        roles = [*self._in_equation, *self._in_boundary, *(self._bounds or ())]
+        return among(dependency, roles) or not among(dependency, self._twin.inputs)
 
-    def _linearise(self, inputs: list[Any], moved: list[Dependency]) -> tuple[Values, Twin, list[NDArray[np.bool_]]]:
-        """At the solution. Where a bound is active, the unknown counts as fixed to it."""
+    def _refusal(self, dependency: Dependency) -> str | None:
+        if isinstance(dependency, Marker):
+            return NO_DERIVATIVE
+        if any(dependency is mesh or dependency is mesh.coordinates for mesh in self._meshes):
+            return NO_MESH
+        return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
+
+    def _limits(self, values: Values) -> tuple[Array, Array] | None:
+        return self._bounds and (local_values(values(self._bounds[0])), local_values(values(self._bounds[1])))
+
+    @contextmanager
+    def _at(self, inputs: list[Any]) -> Iterator[tuple[Values, Newton]]:
+        """The tape's values, and the twin with those."""
+        values = Values(zip(self._inputs, map(require_kept, inputs), strict=True))
+        with values.on_mesh(self._meshes[0]):
+            newton, pairs = self._twin.take(values), zip(self._data, self._offsets, strict=True)
+            data = [each.boundary.values_of(list(map(values, each.expressions))) + offset for each, offset in pairs]
+            impose(newton.chain, self._data, data)
+            yield values, newton
+
+    @contextmanager
+    def _linearised(self, inputs: list[Any], moved: list[Dependency]) -> Iterator[tuple[Values, Newton, Any]]:
+        """The same at the solution, with the places where each bound is active."""
         for each in moved:
-            if reason := _refusal(each):
+            if reason := self._refusal(each):
                 raise NotImplementedError(reason)
-        values, twin = self._take(inputs)
-        solution: Array = local_values(twin.newton.u.assign(self.get_outputs()[0].saved_output))
-        fixed, actives = fixed_mask(self._boundaries), []
-        for bound in self._bounds:
-            actives.append(~fixed & (np.abs(solution - local_values(values(bound))) <= _AT_BOUND))
-            fixed = fixed | actives[-1]
-        twin.newton.linearise(fixed)
-        return values, twin, actives
-
-    def _on_boundary(self, values: Values) -> list[BoundaryDerivatives]:
-        pairs = zip(self._boundaries, self._expressions, strict=True)
-        return [BoundaryDerivatives(boundary, list(map(values, each))) for boundary, each in pairs]
+        with self._at(inputs) as (values, newton):
+            newton.u.assign(self.get_outputs()[0].saved_output)
+            yield values, newton, newton.linearise_solution(self._limits(values)).active
 
 
-def _refusal(dependency: Dependency) -> str | None:
-    if isinstance(dependency, Marker):
-        return NO_DERIVATIVE
-    if isinstance(dependency, fd.MeshGeometry):
-        return NO_MESH
-    return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
+def _derivatives(data: Dirichlet, values: Values) -> BoundaryDerivatives:
+    return BoundaryDerivatives(data.boundary, list(map(values, data.expressions)))

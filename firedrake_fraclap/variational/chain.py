@@ -1,94 +1,99 @@
-"""A residual that contains ``A(·)``, as an ordinary form and a chain of calls of ``apply``.
+"""A residual that contains ``A(·)``, as an ordinary form and a chain of calls of the operator.
 
 A Function stands in the place of each ``A(·)``. UFL can then differentiate and transpose all that is left.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import firedrake as fd
 import ufl
+from pyadjoint import AdjFloat
 from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
-from ..adjoint.gradients import Pullback
-from ..adjoint.linearisation import Linearisation
-from ..adjoint.sources import Direction, LoadDerivatives
-from ..adjoint.tangents import tangents
-from ..discretisation.terminals import Field, Terminal, among, terminals
-from .operand import OperatorData, operands_in
-
-
-@dataclass(frozen=True)
-class Link:
-    """``result = A(u)``, where ``u`` and the operator's settings are packed in ``operand``."""
-
-    data: OperatorData
-    operand: Expr
-    result: fd.Function
-
-    @property
-    def u(self) -> Expr:
-        """What the operator acts on."""
-        return self.data.unpack(self.operand)[0]
-
-    def settings_among(self, fields: list[Field]) -> list[tuple[Terminal, Field]]:
-        """Those of the fields that the operator itself depends on, each after the setting that it stands for."""
-        pairs = zip(self.data.settings, self.data.unpack(self.operand)[1], strict=True)
-        return [(setting, given) for setting, given in pairs if among(given, fields)]
+from ..adjoint.call import Dependency
+from ..adjoint.gradients import Gradient, Pullback
+from ..adjoint.sources import LoadDerivatives
+from ..adjoint.tangents import Directions, tangents
+from ..discretisation.terminals import LIVE, Field, Values, among, terminals, unique
+from .fields import Overlap, local_values, set_values
+from .link import Link
+from .operand import operands_in
 
 
 class Chain:
-    """The one-form ``residual``, split into ``form`` and ``links``, each of which may use the results before it."""
+    """The one-form ``residual``, split into ``form`` and ``links``, each of which may use the results before it.
 
-    def __init__(self, residual: ufl.BaseForm) -> None:
+    It works on what ``values`` puts in the place of ``unknown`` and of the ``dependencies``, which is all else that it
+    reads but for the mesh and the links' boundary data. What shares its data with the unknown counts as the unknown.
+    """
+
+    def __init__(self, residual: ufl.BaseForm, unknown: fd.Function, values: Values = LIVE) -> None:
+        self.u, self._unknown, self._values = values(unknown), unknown, values
         self.links: list[Link] = []
         self._results: dict[Expr, fd.Function] = {}
-        self.form = self._without_operands(residual)
+        form = self._ordinary(residual)
+        self.form = values(form)
+        read = terminals(form, *(link.operand for link in self.links))
+        for link in self.links:
+            read += [*terminals(*(setting.given for setting in link.settings)), *link.floats]
+        own = [unknown, *self._results.values()]
+        self.dependencies: list[Dependency] = [each for each in unique(read) if not among(each, own)]
         self._derivatives = LoadDerivatives(self.form)
 
     def update(self) -> None:
         """Bring the results up to date."""
         for link in self.links:
-            with link.data.at(link.operand) as point:
-                link.result.assign(point.result())
+            link.update()
 
-    def tangent(self, directions: list[Direction]) -> fd.Cofunction:
-        """The change of the residual."""
+    def tangent(self, directions: Directions) -> fd.Cofunction:
+        """The change of the residual along directions in the dependencies and in the links' boundary data."""
+        in_forms = [(self._values(each), change) for each, change in directions if isinstance(each, Field)]
         for link in self.links:
-            with link.data.at(link.operand) as point:
-                change = _link_tangent(link, point, directions)
-            directions = [*directions, (link.result, change)]
-        return self._derivatives.tangent(directions)
+            in_operator = [
+                (name, _outside(change, overlap)) for each, change in directions for name, overlap in link.entries(each)
+            ]
+            in_operand = [(each, change) for each, change in in_forms if among(each, terminals(link.read_operand))]
+            load = LoadDerivatives(link.load).tangent(in_operand)
+            with link.at() as point:
+                in_forms.append((link.result, tangents(point, in_operator, load)[0]))
+        return self._derivatives.tangent(in_forms)
 
-    def gradients(self, fields: list[Field], multiplier: fd.Function) -> list[Field]:
-        """Those of ``residual(multiplier)``."""
-        everything = [*fields, *(link.result for link in self.links)]
-        gradients = {id(field): self._derivatives.gradient(field, multiplier) for field in everything}
+    def gradients(self, wanted: list[Dependency], multiplier: fd.Function) -> list[Gradient]:
+        """The transpose: those of ``residual(multiplier)``."""
+        everything = [*wanted, *(link.result for link in self.links)]
+        fields = [each for each in everything if isinstance(each, Field)]
+        gradients = {id(each): AdjFloat(0.0) for each in wanted}
+        gradients |= {id(each): self._derivatives.gradient(self._values(each), multiplier) for each in fields}
         for link in reversed(self.links):
-            with link.data.at(link.operand) as point:
-                pullback, settings = Pullback(point, [gradients[id(link.result)]]), link.settings_among(everything)
-                terms = pullback.gradients([setting for setting, _ in settings])
-                for (_, field), term in zip(settings, terms, strict=True):
-                    gradients[id(field)] += term
-                for field in everything:
-                    if among(field, terminals(link.u)):
-                        gradients[id(field)] += point.load.gradient(field, pullback.response)
-        return [gradients[id(field)] for field in fields]
+            entries = [(each, *entry) for each in wanted for entry in link.entries(each)]
+            in_operand = [each for each in fields if among(each, terminals(link.operand))]
+            with link.at() as point:
+                pullback = Pullback(point, [gradients[id(link.result)]])
+                terms = pullback.gradients([name for _, name, _ in entries])
+                response = pullback.response if in_operand else None
+            for (each, _, overlap), term in zip(entries, terms, strict=True):
+                gradients[id(each)] += _outside(term, overlap)
+            for each in in_operand:
+                gradients[id(each)] += LoadDerivatives(link.load).gradient(self._values(each), response)
+        return [gradients[id(each)] for each in wanted]
 
-    def _without_operands(self, item: ufl.BaseForm | Expr) -> ufl.BaseForm | Expr:
+    def _ordinary(self, item: ufl.BaseForm | Expr) -> ufl.BaseForm | Expr:
+        """With results for operands, and with the unknown for its other names."""
         if isinstance(item, ufl.FormSum):
-            return ufl.FormSum(*zip(map(self._without_operands, item.components()), item.weights(), strict=True))
+            return ufl.FormSum(*zip(map(self._ordinary, item.components()), item.weights(), strict=True))
         if isinstance(item, ufl.Form) and item.base_form_operators():
             item = _differentiate_energies(item)
         nodes = operands_in(item)
         for node in nodes:
             if node not in self._results:
-                operand = self._without_operands(node.ufl_operands[0])
-                self._results[node] = fd.Function(node.function_space())
-                self.links.append(Link(node.operator_data, operand, self._results[node]))
-        return ufl.replace(item, {node: self._results[node] for node in nodes}) if nodes else item
+                operand, givens, _ = node.operator_data.unpack(node.ufl_operands[0])
+                link = Link(node.operator_data, self._ordinary(operand), givens, self._unknown, self._values)
+                self.links.append(link)
+                self._results[node] = link.result
+        item = ufl.replace(item, {node: self._results[node] for node in nodes}) if nodes else item
+        overlaps = [(each, Overlap(each, self._unknown)) for each in terminals(item) if each is not self._unknown]
+        return Values((each, overlap.expression()) for each, overlap in overlaps if overlap)(item)
 
 
 def _differentiate_energies(form: ufl.Form) -> ufl.Form:
@@ -101,8 +106,10 @@ def _differentiate_energies(form: ufl.Form) -> ufl.Form:
     return expanded
 
 
-def _link_tangent(link: Link, point: Linearisation, directions: list[Direction]) -> fd.Function:
-    change_of = {id(field): direction for field, direction in directions}
-    settings = link.settings_among([field for field, _ in directions])
-    changes = [(setting, change_of[id(field)]) for setting, field in settings]
-    return tangents(point, changes, point.load.tangent(directions))[0]
+def _outside(change: Gradient | float, overlap: Overlap | None) -> Gradient | float:
+    """A change or a gradient of a setting, without what belongs to the unknown."""
+    if not overlap:
+        return change
+    values = local_values(change)
+    values[overlap.places()[0]] = 0.0
+    return set_values(change.copy(deepcopy=True), values)  # type: ignore[union-attr]

@@ -1,19 +1,24 @@
-"""The Dirichlet conditions of a variational problem, and whether they are those of its operators."""
+"""The Dirichlet conditions of a problem, and their agreement with those of the operators in it."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from firedrake.bcs import BCBase
 from firedrake.functionspaceimpl import WithGeometry
-from numpy.typing import NDArray
 from ufl.core.expr import Expr
 
-from ..discretisation.boundary import Boundary
+from ..discretisation.boundary import Boundary, BoundaryData
+from ..discretisation.forms import is_conforming
+from ..discretisation.scalars import is_real_function
+from ..discretisation.system import System
 from ..parallel.collective import anywhere, largest
 from ..quadrature.rule import Array
-from .operand import OperatorData
+from .fields import Indices, Mask, Part, components_of, fields_of, local_size, parts_of, same_space
 from .packing import components
 
 _SAME = 1e-10  # of the largest boundary value
@@ -24,8 +29,27 @@ DIFFERENT = (
 )
 
 
+@dataclass(frozen=True)
+class Piece:
+    """Conditions on a ``part`` of the unknown."""
+
+    part: Part
+    boundary: Boundary
+
+    @property
+    def places(self) -> Indices:
+        """Of what they fix, in a local vector of the whole space."""
+        return self.part.places[self.boundary.fixed]
+
+
+def given_pieces(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[Piece]:
+    """The conditions on each field that has some."""
+    fields = by_field(space, bcs)
+    return [Piece(part, Boundary(part.space, own)) for part, own in zip(fields_of(space), fields, strict=True) if own]
+
+
 def by_field(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[list[fd.DirichletBC]]:
-    """The conditions on each field of a space, which may be mixed."""
+    """The same as lists. Nothing is communicated."""
     fields: list[list[fd.DirichletBC]] = [[] for _ in space]
     for bc in bcs:
         if not isinstance(bc, fd.DirichletBC):
@@ -41,45 +65,87 @@ def by_field(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[list[fd
     return fields
 
 
-def operators_by_field(u: fd.Function, operands: Iterable[tuple[OperatorData, Expr]]) -> list[list[Boundary]]:
-    """For each field of ``u``, the boundaries of the operators whose operand is that very field."""
-    space = u.function_space()
-    parts = fd.split(u) if len(space) > 1 else [u]
-    fields: list[list[Boundary]] = [[] for _ in space]
-    for data, operand in operands:
-        for boundaries, part, subspace in zip(fields, parts, space, strict=True):
-            if same_space(subspace, data.state.system.V) and components(part) == components(operand):
-                boundaries.append(data.state.system.boundary)
-    return fields
+def fixed_mask(space: WithGeometry, pieces: list[Piece]) -> Mask:
+    """Which entries of a local vector they fix."""
+    mask = np.zeros(local_size(space), dtype=bool)
+    for piece in pieces:
+        mask[piece.places] = True
+    return mask
 
 
-def same_space(one: WithGeometry, other: WithGeometry) -> bool:
-    """Whether both have the same degrees of freedom."""
-    return one.mesh() is other.mesh() and one.ufl_element() == other.ufl_element()
+class Conditions:
+    """The problem's own conditions and, if it may ``inherit``, the operator's on each operand that has none.
+
+    ``operands`` pairs the system of each operator with what it acts on.
+    """
+
+    def __init__(
+        self, u: fd.Function, bcs: list[fd.DirichletBC], operands: list[tuple[System, Expr]], inherit: bool
+    ) -> None:
+        self._space = space = u.function_space()
+        self._own, entries = given_pieces(space, bcs), components(u)
+        self._operators = [
+            (part, system)
+            for system, operand in operands
+            for part in parts_of(space)
+            if entries[part.entries] == components(operand) and part.space.value_shape == operand.ufl_shape
+        ]
+        self.fixed = fixed_mask(space, self._own)
+        self._inherited: list[tuple[Part, System]] = []
+        for part, system in self._operators if inherit else []:
+            if not anywhere(space.comm, self.fixed[part.places].any()) and (piece := _piece(part, system)):
+                self._inherited.append((part, system))
+                self.fixed[piece.places] = True
+
+    def pieces(self) -> list[Piece]:
+        """All of them, with their present data."""
+        return [*self._own, *filter(None, (_piece(part, system) for part, system in self._inherited))]
+
+    def are_contradicted(self) -> bool:
+        """Whether an operator on an operand's own space now fixes other unknowns, or to other values."""
+        values = np.zeros(len(self.fixed))
+        for piece in self.pieces():
+            values[piece.places] = piece.boundary.values()
+        own_space = [(part, system) for part, system in self._operators if same_space(part.space, system.V)]
+        return any(_differ(system.boundary, self.fixed[part.places], values[part.places]) for part, system in own_space)
+
+    def holding(self, u: fd.Function) -> list[fd.DirichletBC]:
+        """The conditions for Firedrake's solver. They hold ``u`` at the values that it has."""
+        result = []
+        for piece in self.pieces():
+            for given in piece.boundary.bcs:
+                component = given.function_space().component
+                part = piece.part if component is None else components_of(piece.part)[component]
+                bc = copy.copy(given)  # with its class, which may have its own way to find the nodes
+                BCBase.__init__(bc, part.space, given.sub_domain)
+                bc.set_value(part.of(u))
+                result.append(bc)
+        return result
 
 
-def differ(one: Boundary, other: Boundary) -> bool:
-    """Whether they now fix different unknowns, or to different values."""
-    if one is other:
-        return False
-    if anywhere(one.comm, not np.array_equal(one.fixed, other.fixed)):
+def _piece(part: Part, system: System) -> Piece | None:
+    """The conditions of an operator on a part of the unknown, if that can take them."""
+    boundary = system.boundary
+    if same_space(part.space, system.V):
+        return Piece(part, boundary)
+    V = part.space.collapse()
+    if V.mesh() is not system.V.mesh() or V.ufl_element().family() == "Real" or not is_conforming(V):
+        return None
+    if boundary.conditions is None:
+        return Piece(part, Boundary(V, None))
+    spaces = [V if (c := bc.function_space().component) is None else V.sub(c) for bc in boundary.bcs]
+    triples = zip(spaces, map(_for_any_space, boundary.expressions()), boundary.bcs, strict=True)
+    return Piece(part, Boundary(V, [fd.DirichletBC(space, g, bc.sub_domain) for space, g, bc in triples]))
+
+
+def _for_any_space(g: BoundaryData) -> BoundaryData:
+    """A condition interpolates an expression, but refuses a Function on another space."""
+    return fd.variable(g) if isinstance(g, fd.Function) and not is_real_function(g) else g
+
+
+def _differ(boundary: Boundary, fixed: Mask, values: Array) -> bool:
+    comm = boundary.comm
+    if anywhere(comm, not np.array_equal(np.flatnonzero(fixed), boundary.fixed)):
         return True
-    values, others = one.values(), other.values()
-    return largest(one.comm, np.abs(values - others)) > _SAME * max(largest(one.comm, np.abs(values)), 0.0)
-
-
-def join_fields(boundaries: list[Boundary], values: list[Array]) -> Array:
-    """A local vector of the whole space, with these values on each field's fixed unknowns, and zero elsewhere."""
-    pairs = zip(boundaries, values, strict=True)
-    return np.concatenate([boundary.join(np.zeros(len(boundary.free)), fixed) for boundary, fixed in pairs])
-
-
-def split_fields(boundaries: list[Boundary], vector: Array) -> list[Array]:
-    """The reverse: its values on each field's fixed unknowns."""
-    ends = np.cumsum([len(boundary.free) + len(boundary.fixed) for boundary in boundaries])
-    return [part[boundary.fixed] for part, boundary in zip(np.split(vector, ends[:-1]), boundaries, strict=True)]
-
-
-def fixed_mask(boundaries: list[Boundary]) -> NDArray[np.bool_]:
-    """Which entries of such a vector are fixed."""
-    return join_fields(boundaries, [np.ones(len(boundary.fixed)) for boundary in boundaries]) != 0
+    own = boundary.values()
+    return largest(comm, np.abs(own - values[fixed])) > _SAME * max(largest(comm, np.abs(own)), 0.0)

@@ -1,185 +1,95 @@
-"""The Jacobian of a chain, as a matrix-free PETSc matrix."""
+"""The derivative of a chain with respect to its unknown, on local vectors."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from typing import Any
 
-import firedrake as fd
 import numpy as np
-import ufl
-from numpy.typing import NDArray
-from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
 
-from ..discretisation.loads import Data, load_form
-from ..discretisation.terminals import Field, among, terminals
-from ..operations.operation import Operation
-from ..operations.state import NOW, Moment
-from ..parallel.collective import total
 from ..quadrature.rule import Array
-from ..solvers.pencil import Product
-from .chain import Chain, Link
-from .context import Context
+from .chain import Chain
+from .fields import Atoms
+from .link import Link
+from .sparse import Sparse
+
+_CANCELLED = 1e-4  # a term counts as at least this share of what it would be if nothing in it cancelled
 
 
-def local_values(field: Field) -> Array:
-    """A copy of this rank's part of its PETSc vector."""
-    with field.dat.vec_ro as vector:
-        return vector.array_r.copy()
+class Jacobian:
+    """``J = J₀ + Σ C Lˢ M⁻¹ D``, where ``D`` is the derivative of a link's load and ``C`` that by its result.
 
-
-def set_values(field: Field, values: Array) -> Field:
-    """The reverse."""
-    with field.dat.vec_wo as vector:
-        vector.array[:] = values
-    return field
-
-
-class Jacobian(Context):
-    """The derivative of a chain's residual with respect to ``u``, with the identity on the ``fixed`` unknowns.
-
-    It is the context of ``matrix``. What is local is assembled, so a product costs one ``apply`` for each link.
+    These are assembled, so a product costs one call of each link. It knows of no boundary conditions. The sizes and
+    errors that it gives refer to the links' last responses, from an update of the chain or from a product.
     """
 
-    def __init__(self, chain: Chain, u: fd.Function) -> None:
-        super().__init__()
-        self.chain, self.space, self._u = chain, u.function_space(), u
-        sizes = self.space.dof_dset.layout_vec.getSizes()
-        self.fixed: NDArray[np.bool_] = np.zeros(sizes[0], dtype=bool)
-        inputs = [u, *(link.result for link in chain.links)]
-        self._nonlocal = any(link.settings_among(inputs) for link in chain.links)  # the operator depends on u
-        self._residual = _Derivatives(chain.form, inputs)
-        self._links = [
-            _LinearLink(link, _Derivatives(load_form(link.u, link.data.state.system.forms), inputs))
-            for link in chain.links
-        ]
-        self._sizes = sizes
-
-    def create_matrix(self) -> PETSc.Mat:
-        """A matrix with this context."""
-        matrix = PETSc.Mat().createPython((self._sizes, self._sizes), self, comm=self.space.comm)
-        return matrix.setUp()
+    def __init__(self, chain: Chain, parameters: Mapping[str, Any] | None) -> None:
+        self.chain, self.links, self.space = chain, chain.links, chain.u.function_space()
+        self.atoms = Atoms(self.space)
+        inputs = [chain.u, *(link.result for link in self.links)]
+        # Row k has the derivatives of link k's load by the inputs before it, and the last row those of the residual.
+        self.loads = [[Sparse(link.load, each, None) for each in inputs[: k + 1]] for k, link in enumerate(self.links)]
+        self.local, *self.outputs = (Sparse(chain.form, each, parameters) for each in inputs)
 
     def update(self) -> None:
         """Linearise at the present values, for which the chain must be up to date."""
-        self._residual.assemble()
-        for link in self._links:
-            link.update()
+        for matrix in self.local, *self.outputs, *(each for row in self.loads for each in row):
+            matrix.assemble()
 
-    def noise_floor(self) -> float:
-        """The norm of what the operators' ``tol`` can put into the residual."""
-        floor = 0.0
-        for index, product in self._residual.products.items():
-            if index:
-                link = self.chain.links[index - 1]
-                term = product(local_values(link.result))[~self.fixed]
-                floor += link.data.state.settings.tol * float(total(self.space.comm, term @ term)) ** 0.5
-        return floor
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        """The product with it or with its transpose."""
+        result = self.local(x, transposed)
 
-    def product(self, x: Array) -> Array:
-        """With the derivative itself, whatever is fixed."""
-        if self._nonlocal:
-            return local_values(self.chain.tangent([(self._u, set_values(fd.Function(self.space), x))]))
-        changes = [x]
-        for link in self._links:
-            changes.append(link.respond(link.load.push(changes, link.size)))
-        return self._residual.push(changes, len(x))
+        def respond(link: Link, load: Array) -> Array:
+            response = link.respond(load)
+            if link.is_nonlinear and transposed:
+                result[:] += link.pull_settings(load)
+            return response + link.push_settings(x) if link.is_nonlinear and not transposed else response
 
-    def transposed_product(self, y: Array) -> Array:
-        """With its transpose."""
-        if self._nonlocal:
-            return local_values(self.chain.gradients([self._u], set_values(fd.Function(self.space), y))[0])
-        adjoints: list[Array] = [np.zeros(len(y)), *(np.zeros(link.size) for link in self._links)]
-        self._residual.pull(y, adjoints)
-        for link in reversed(self._links):
-            link.load.pull(link.respond(adjoints.pop()), adjoints)
-        return adjoints[0]
+        through = self._through_links(x, respond, transposed, magnitudes=False)
+        return result + through
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = np.where(self.fixed, x.array_r, self.product(x.array_r * ~self.fixed))
+    def local_sizes(self, x: Array, transposed: bool) -> Array:
+        """For each row of ``J₀ x``, the sum of the magnitudes of the terms that come from each atom."""
+        labels = range(len(self.atoms.parts))
+        terms = sum(np.abs(self.local(x * (self.atoms.labels == label), transposed)) for label in labels)
+        return terms + _CANCELLED * self.local(np.abs(x), transposed, magnitudes=True)
 
-    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = np.where(self.fixed, x.array_r, self.transposed_product(x.array_r * ~self.fixed))
+    def operator_sizes(self, transposed: bool) -> Array:
+        """The same for the terms that come from the links."""
+        return self._leaving_links(lambda link: np.abs(link.last.values), transposed)
 
-    def createSubMatrix(
-        self, matrix: PETSc.Mat, rows: PETSc.IS, columns: PETSc.IS, target: PETSc.Mat | None
-    ) -> PETSc.Mat:
-        if target is not None:
-            target.assemble()  # so that its preconditioner is updated
-            return target
-        first, _ = matrix.getOwnershipRange()
-        block = SubMatrix(matrix, rows.getIndices() - first, columns.getIndices() - first)
-        return PETSc.Mat().createPython((rows.getSizes(), columns.getSizes()), block, comm=matrix.comm).setUp()
+    def noise(self, transposed: bool) -> Array:
+        """What the operators' ``tol`` can put into each row."""
+        return self._leaving_links(lambda link: link.last.noise, transposed)
 
+    def spread(self, errors: Array, transposed: bool) -> Array:
+        """Roughly the most that these errors in the unknowns, and all those of the links, can put into each row."""
+        through = self._through_links(errors, Link.amplify, transposed, magnitudes=True)
+        return self.local(errors, transposed, magnitudes=True) + through
 
-class SubMatrix(Context):
-    """The context of some local ``rows`` and ``columns`` of a ``whole`` matrix: a field, or an inactive set."""
+    def is_local(self, rows: set[int], columns: set[int]) -> bool:
+        """Whether the block of these fields surely holds no operator."""
+        entered = any(rows & output.row_fields for output in self.outputs)
+        entering = any(columns & row[0].column_fields for row in self.loads)
+        return not (entered and (entering or any(link.is_nonlinear for link in self.links)))
 
-    def __init__(self, whole: PETSc.Mat, rows: NDArray[np.integer], columns: NDArray[np.integer]) -> None:
-        super().__init__()
-        self.whole, self.rows, self.columns = whole, rows, columns
-        self._product = Product(whole)
+    def _through_links(
+        self, x: Array, respond: Callable[[Link, Array], Array], transposed: bool, magnitudes: bool
+    ) -> Array:
+        """``Σ C respond(D x)``, where one link may feed another, or its transpose."""
+        responses: dict[int, Array] = {}
+        result, indices = np.zeros(len(x)), range(len(self.links))
+        for k in reversed(indices) if transposed else indices:
+            first, last = (self.outputs[k], self.loads[k][0]) if transposed else (self.loads[k][0], self.outputs[k])
+            load = first(x, transposed, magnitudes)
+            for other, response in responses.items():
+                load += self.loads[max(k, other)][min(k, other) + 1](response, transposed, magnitudes)
+            responses[k] = respond(self.links[k], load)
+            result += last(responses[k], transposed, magnitudes)
+        return result
 
-    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._product(self._embed(x, self.columns))[self.rows]
-
-    def multTranspose(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array[:] = self._product.transposed(self._embed(x, self.rows))[self.columns]
-
-    def _embed(self, x: PETSc.Vec, places: NDArray[np.integer]) -> Array:
-        values = np.zeros(self.whole.getLocalSize()[0])
-        values[places] = x.array_r
-        return values
-
-
-class _Derivatives:
-    """The sparse matrices of a one-form's derivatives, by the position of the input."""
-
-    def __init__(self, form: ufl.BaseForm, inputs: list[fd.Function]) -> None:
-        present = [(index, each) for index, each in enumerate(inputs) if among(each, terminals(form))]
-        forms = {index: expand_derivatives(fd.derivative(form, each)) for index, each in present}
-        self._forms = {index: each for index, each in forms.items() if not (each == 0 or each.empty())}
-        self._tensors: dict[int, fd.MatrixBase] = {}
-        self.products: dict[int, Product] = {}
-
-    def assemble(self) -> None:
-        for index, form in self._forms.items():
-            self._tensors[index] = fd.assemble(form, tensor=self._tensors.get(index))
-            self.products[index] = Product(self._tensors[index].petscmat)
-
-    def push(self, changes: list[Array], size: int) -> Array:
-        """The form's change."""
-        return sum((product(changes[index]) for index, product in self.products.items()), np.zeros(size))
-
-    def pull(self, multiplier: Array, adjoints: list[Array]) -> None:
-        """Add the gradients of ``form(multiplier)`` to ``adjoints``."""
-        for index, product in self.products.items():
-            adjoints[index] += product.transposed(multiplier)
-
-
-@dataclass
-class _LinearLink:
-    """A link with the derivatives of its load, and its operator as it was at the last update."""
-
-    link: Link
-    load: _Derivatives
-    moment: Moment = NOW
-    operation: Operation | None = None
-
-    @property
-    def size(self) -> int:
-        return self.link.result.dat.data_ro.size
-
-    def update(self) -> None:
-        self.load.assemble()
-        with self.link.data.at(self.link.operand) as point:
-            self.moment, self.operation = Moment(point.values, point.state.boundary_values), point.operation
-
-    def respond(self, load: Array) -> Array:
-        """``Lˢ M⁻¹ load`` on all degrees of freedom, which is a symmetric map."""
-        assert self.operation is not None
-        state = self.link.data.state
-        with state.call(self.moment):
-            boundary = state.system.boundary
-            result = self.operation.evaluate(state.calculus, Data(load[boundary.free]), state.settings.tol)
-        return boundary.join(result.vectors[0])
+    def _leaving_links(self, values: Callable[[Link], Array], transposed: bool) -> Array:
+        matrices = [row[0] for row in self.loads] if transposed else self.outputs
+        terms = (each(values(link), transposed, True) for each, link in zip(matrices, self.links, strict=True))
+        return sum(terms, np.zeros(len(self.atoms.labels)))

@@ -1,176 +1,252 @@
-"""PETSc's SNES on a chain."""
+"""One nonlinear solve, and linear solves at its solution: what happens between the calls that the SNES makes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+import weakref
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
-import ufl
 from firedrake.exceptions import ConvergenceError
-from numpy.typing import NDArray
+from firedrake.solving_utils import SNESReasons
 from petsc4py import PETSc
 
-from ..discretisation.terminals import Values
-from ..operations import arguments
-from ..parallel.collective import anywhere
+from ..discretisation.terminals import LIVE, Values
+from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
+from .bounds import Box
 from .chain import Chain
-from .jacobian import Jacobian, local_values, set_values
-from .operand import operands_in
+from .conditions import Conditions
+from .driver import Driver
+from .equation import Equation
+from .fields import local_values, set_values
+from .jacobian import Jacobian
+from .krylov import Krylov
+from .members import Members
+from .nullspace import FloatingConstants, Projection, vectors_of
+from .solvability import UNSOLVABLE, may_drop, report_dropped, require_balance, require_null
+from .stopping import Stopping
 
-Bounds = tuple[fd.Function, fd.Function]
+Reason = PETSc.SNES.ConvergedReason
 
-_SNES_REASONS = {number: name for name, number in vars(PETSc.SNES.ConvergedReason).items() if isinstance(number, int)}
-
-
-@dataclass(frozen=True)
-class Equation:
-    """``F(u) = 0``, with an optional bilinear form ``Jp`` to precondition with."""
-
-    F: ufl.BaseForm
-    u: fd.Function
-    Jp: ufl.Form | None
-    nullspace: PETSc.NullSpace | None
-
-    def at(self, values: Values) -> Equation:
-        """With stand-ins for its Functions and Constants."""
-        return Equation(values(self.F), values(self.u), values(self.Jp), self.nullspace)
+_NEWTON_TYPES = ("newtonls", "vinewtonrsls", "ksponly")  # they keep no history, so the weights may change at each step
+_LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
 
 
 class Newton:
-    """Solves an equation with some unknowns fixed, and then linear systems with its Jacobian at the solution."""
+    """Solves the equation of a ``chain`` that was made with these ``values``."""
 
-    def __init__(self, equation: Equation, parameters: Mapping[str, Any], prefix: str | None) -> None:
-        self.u, self.chain = equation.u, Chain(equation.F)
-        self._equation, self._preconditioning = equation, _preconditioning_chain(equation)
-        self.jacobian = Jacobian(self.chain, self.u)
-        self._jacobians = [self.jacobian, *(Jacobian(*each) for each in self._preconditioning)]
-        self._matrices = [jacobian.create_matrix() for jacobian in self._jacobians]
-        self._assembled: fd.MatrixBase | None = None  # Jp, if it is an ordinary form
-        if equation.Jp is not None and not self._preconditioning:
-            self._assembled = fd.assemble(equation.Jp, mat_type="aij")
-            self._matrices.append(self._assembled.petscmat)
-        if equation.nullspace is not None:
-            self._matrices[0].setNullSpace(equation.nullspace)
-        self.options = petsctools.OptionsManager(dict(parameters), prefix, default_prefix="fractional")
-        arguments.check_preconditioners(self.options.parameters, allowed="firedrake_fraclap.")
-        self.snes = PETSc.SNES().create(self.u.comm)
-        self.snes.setFunction(self._residual, self._matrices[0].createVecLeft())
-        self.snes.setJacobian(self._linearise, self._matrices[0], self._matrices[-1])
-        self.options.set_from_options(self.snes)
-        if self.snes.ksp.pc.getType() == "fieldsplit":
-            fields = self.u.function_space().dof_dset.field_ises
-            self.snes.ksp.pc.setFieldSplitIS(*((str(index), each) for index, each in enumerate(fields)))
+    def __init__(
+        self,
+        equation: Equation,
+        chain: Chain,
+        conditions: Conditions,
+        options: tuple[Mapping[str, Any], str],
+        values: Values = LIVE,
+    ) -> None:
+        self.chain, self.u, self._equation, self.fixed = chain, chain.u, equation, conditions.fixed
+        self.jacobian, self._members = Jacobian(chain, equation.form_compiler_parameters), Members(chain)
+        bcs = conditions.holding(self.u)
+        self.driver = Driver(equation, self.jacobian, values, bcs, self.fixed, self._members, options, owner=self)
+        self.snes, self._options, self._floating = self.driver.snes, self.driver.parameters, FloatingConstants(chain)
+        chooses_rtol = "ksp_rtol" not in self._options and not self.snes.getUseEW()
+        self.krylov = Krylov(self.jacobian, self.driver.preconditioning, self.snes.ksp, chooses_rtol)
+        self.driver.use_matrix(self.krylov.matrix)
+        self._has_own_test, own = "snes_convergence_test" not in self._options, weakref.proxy(self)
+        if self._has_own_test:
+            self.snes.setConvergenceTest(lambda snes, steps, norms: own.test(steps))
 
-    def solve(self, fixed: NDArray[np.bool_], values: Array, bounds: Bounds | None) -> None:
-        """From the present ``u``, with ``values`` on the ``fixed`` unknowns. A failure leaves ``u`` as it was."""
-        before, x = local_values(self.u), self._matrices[0].createVecRight()
-        x.array[:] = np.where(fixed, values, before)
-        self._fix(fixed)
-        try:
-            with self._in_petsc():
-                self._set_bounds(x, bounds)
-                self.snes.solve(None, x)
-            if (reason := self.snes.getConvergedReason()) < 0:
-                inner = self.snes.ksp.getConvergedReason()
-                raise ConvergenceError(
-                    f"the solve failed after {self.snes.getIterationNumber()} Newton steps with {_SNES_REASONS[reason]}"
-                    + (f", for the linear solver stopped with {reason_name(inner)}" if inner < 0 else "")
-                )
-        except BaseException:
-            set_values(self.u, before)
-            raise
-        set_values(self.u, x.array_r)
+    def solve(self, bounds: tuple[Array, Array] | None) -> None:
+        """From the present ``u``, which has its boundary values, as the links have theirs."""
+        if bounds is not None and self.snes.getType() != "vinewtonrsls":
+            self.driver.allow_bounds()
+        self._begin(bounds)
+        first = self._x
+        self._iterate(first)
+        dropped = self._dropped()
+        if dropped and not self._drop_is_sound():
+            self.krylov.left_null = Projection(self.jacobian.space, [])
+            self._iterate(first)
+        elif dropped and self._equation.transpose_nullspace is None:
+            report_dropped(dropped, named=self._equation.nullspace is not None)
+        for link in self.chain.links:
+            link.report()
 
-    def linearise(self, fixed: NDArray[np.bool_]) -> None:
-        """Make the Jacobian that of the present ``u``."""
-        self._fix(fixed)
-        self.chain.update()
-        self._update_matrices()
+    def linearise_solution(self, bounds: tuple[Array, Array] | None) -> Box:
+        """Prepare for :meth:`solve_linear` at the present ``u``. It returns the bounds, with those that are active."""
+        self._begin(bounds)
+        load = local_values(
+            fd.assemble(self.chain.form, form_compiler_parameters=self._equation.form_compiler_parameters)
+        )
+        self._hold(self.krylov.left_null.dual(self._members(load) * ~self.fixed))
+        self.jacobian.update()
+        if self.krylov.left_null and not self._drop_is_sound():
+            self.krylov.left_null = Projection(self.jacobian.space, [])
+        return self._box
 
     def solve_linear(self, load: Array, transposed: bool) -> Array:
-        """With that Jacobian or its transpose. The load must vanish on the fixed unknowns."""
-        ksp, (solution, right) = self.snes.ksp, self._matrices[0].createVecs()
-        right.array[:] = load
-        if self.snes.getType().startswith("vi"):
-            ksp.reset()  # it was last used on an inactive set
-        ksp.setOperators(self._matrices[0], self._matrices[-1])
-        ksp.setTolerances(atol=0.0)  # this load has another scale than the residual
-        with self._in_petsc():
-            (ksp.solveTranspose if transposed else ksp.solve)(right, solution)
-        if ksp.getConvergedReason() < 0:
-            raise ConvergenceError(f"the linearised solve stopped with {reason_name(ksp.getConvergedReason())}")
-        return solution.array_r.copy()
+        """With the Jacobian or its transpose, on the unknowns that are not held, and without the null spaces."""
+        rtol, _, stol, _ = self.snes.getTolerances()
+        stopping, krylov = Stopping(self.jacobian, transposed, min(rtol, _LINEAR_RTOL), stol), self.krylov
+        with self.driver.outside_a_solve(), krylov.in_place(transposed):
+            X = krylov.matrix.createVecRight()
+            X.array[:] = self._x
+            self.driver.assemble(X)
+            krylov.matrix.assemble()
+            return krylov.solve(self._members(load), stopping, lambda *given: require_balance(krylov, *given))
 
-    def _fix(self, fixed: NDArray[np.bool_]) -> None:
-        for jacobian in self._jacobians:
-            jacobian.fixed = fixed
+    def before_residual(self, X: PETSc.Vec) -> None:
+        """Firedrake's callback. An operator that refuses a trial point makes the residual NaN there."""
+        if self.krylov.error is self._outside_domain:
+            self.krylov.error = self._outside_domain = None
+            self.krylov.guarded(self._move_to, X.array_r)
+            self._outside_domain = self.krylov.error if isinstance(self.krylov.error, ValueError) else None
 
-    def _set_bounds(self, x: PETSc.Vec, bounds: Bounds | None) -> None:
-        """A fixed unknown gets no bounds. Once bounds have been used, infinite ones stand for none."""
-        if bounds is None and not self.snes.getType().startswith("vi"):
-            return
-        if not self.snes.getType().startswith("vi"):
-            self.snes.setType("vinewtonrsls")
-        lower, upper = x.duplicate(), x.duplicate()
-        for index, (vector, none) in enumerate([(lower, PETSc.NINFINITY), (upper, PETSc.INFINITY)]):
-            given = none if bounds is None else np.clip(local_values(bounds[index]), PETSc.NINFINITY, PETSc.INFINITY)
-            vector.array[:] = np.where(self.jacobian.fixed, none, given)
-        self.snes.setVariableBounds(lower, upper)
+    def after_residual(self, F: PETSc.Vec) -> None:
+        """Firedrake's callback."""
+        self._load = self._members(F.array_r * ~self.fixed)
+        self._residual = self.krylov.consistent(self._load)
+        F.array[:] = self.krylov.guarded(self.krylov.visible, self._residual)
 
-    def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        set_values(self.u, x.array_r)
-        self.chain.update()
-        residual.array[:] = local_values(fd.assemble(self.chain.form)) * ~self.jacobian.fixed
-        self._stop_at_noise()
+    def linearise(self, X: PETSc.Vec) -> None:
+        """The SNES's callback for the Jacobian."""
+        self.krylov.guarded(self._linearise, X)
+        self.krylov.matrix.assemble()
 
-    def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        if anywhere(self.u.comm, not np.array_equal(local_values(self.u), x.array_r)):
-            set_values(self.u, x.array_r)
+    def test(self, steps: int) -> int:
+        """The SNES's convergence test."""
+        self.krylov.guarded(self._judge, self.snes.getSolution())
+        if self.krylov.error is not None:
+            return Reason.DIVERGED_FUNCTION_DOMAIN
+        snes, residual = self.snes, self._residual[self.krylov.free]
+        norm = float(total(self.u.comm, residual @ residual)) ** 0.5
+        snes.setFunctionNorm(norm)  # for the monitors, in place of the weighted one
+        self._first_norm = self._first_norm if steps else norm
+        if not np.isfinite(norm):
+            return Reason.DIVERGED_FUNCTION_NANORINF
+        if norm < snes.getTolerances()[1] or norm == 0:
+            return Reason.CONVERGED_FNORM_ABS
+        if self._stopping.is_solved:
+            return Reason.CONVERGED_FNORM_RELATIVE
+        if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
+            return Reason.DIVERGED_FUNCTION_COUNT
+        if "snes_divergence_tolerance" in self._options and 0 < snes.getDivergenceTolerance() < norm / self._first_norm:
+            return Reason.DIVERGED_DTOL
+        return Reason.CONVERGED_ITERATING
+
+    def _begin(self, bounds: tuple[Array, Array] | None) -> None:
+        """Forget the last solve, put ``u`` within the bounds and outside the null space, and evaluate the chain."""
+        equation, space = self._equation, self.jacobian.space
+        self._box = Box(bounds, self.fixed, float(self._options.get("snes_vi_zero_tolerance", 0.0)))
+        self._x, self.driver.preconditioning.held = np.full(len(self.fixed), np.nan), self.fixed
+        self._move_to(self._box.clip(local_values(self.u)))
+        given, left = vectors_of(equation.nullspace, space), vectors_of(equation.transpose_nullspace, space)
+        null = Projection(
+            space, self._floating(self.fixed | self._box.is_finite) if equation.nullspace is None else given
+        )
+        self.krylov.null, self.krylov.left_null = null, Projection(space, left) if left else null
+        for name, projection in ("nullspace", null), ("transpose_nullspace", self.krylov.left_null):
+            if projection.touches(self.fixed):
+                raise ValueError(
+                    f"{name} holds a vector that is not zero where boundary conditions fix u; leave it out"
+                )
+        self._move_to(np.where(self.fixed, self._x, self._box.clip(null(self._x))))
+
+    def _iterate(self, first: Array) -> None:
+        snes, krylov = self.snes, self.krylov
+        rtol, _, stol, _ = snes.getTolerances()
+        self._stopping, self._judged, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None, None
+        self._move_to(first)
+        bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
+        with krylov.in_place():
+            try:
+                self.driver.solve(bounds=bounds)
+            except ConvergenceError:
+                pass
+            except PETSc.Error as error:
+                if krylov.error is None and not isinstance(error.__cause__, Exception):
+                    raise
+                krylov.error = krylov.error or error.__cause__
+        if krylov.error is not self._outside_domain:
+            raise krylov.error  # type: ignore[misc]
+        # After a failed line search, PETSc takes a step that is small beside the largest field for success.
+        reason = snes.getConvergedReason()
+        if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
+            if self._judged is None or not self._stopping.is_at_floor:
+                raise ConvergenceError(
+                    self._failure(reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH)
+                ) from krylov.error
+            snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
+            self._move_to(self._judged)
+            self._load, self._residual = self._judged_loads
+        set_values(self.u, self._members(np.where(self.fixed, first, krylov.null(local_values(self.u)))))
+
+    def _move_to(self, x: Array) -> None:
+        set_values(self.u, self._members(x))
+        if anywhere(self.u.comm, not np.array_equal(x, self._x)):
+            self._x = np.full(len(x), np.nan)
             self.chain.update()
-        self._update_matrices()
-        self._stop_at_noise()
+            self._x = x.copy()
 
-    def _stop_at_noise(self) -> None:
-        """No step can make the residual smaller than the operators' own errors."""
-        floor = self.jacobian.noise_floor()
-        if "snes_atol" not in self.options.parameters:
-            self.snes.setTolerances(atol=floor)
-        if "ksp_atol" not in self.options.parameters:
-            self.snes.ksp.setTolerances(atol=floor / 10)
+    def _judge(self, X: PETSc.Vec) -> None:
+        """Linearise at an iterate, and apply the stopping test."""
+        x, is_newton = X.array_r.copy(), self.snes.getType() in _NEWTON_TYPES
+        if anywhere(self.u.comm, not np.array_equal(x, self._x)):
+            self.snes.computeFunction(X, X.duplicate())
+        step = None if self._judged is None else np.abs(x - self._judged)
+        if step is not None and is_newton:
+            step = np.maximum(
+                step, np.abs(self.snes.getSolutionUpdate().array_r)
+            )  # a line search may have cut it short
+        self._judged, self._judged_loads = x, (self._load, self._residual)
+        self._hold(self._residual)
+        self.jacobian.update()
+        for link in self.chain.links:
+            link.last = link.evaluated
+        self._stopping.judge(x, self._residual, self.krylov.free, step)
+        self.krylov.pose(self._stopping, self._residual, self.snes.getFunction()[0], may_weigh=is_newton)
 
-    def _update_matrices(self) -> None:
-        for chain, _ in self._preconditioning:
-            chain.update()
-        for jacobian, matrix in zip(self._jacobians, self._matrices, strict=False):
-            jacobian.update()
-            matrix.assemble()
-        if self._assembled is not None:
-            matrix = fd.assemble(self._equation.Jp, tensor=self._assembled).petscmat
-            fixed = np.flatnonzero(self.jacobian.fixed) + matrix.getOwnershipRange()[0]
-            matrix.zeroRowsColumns(fixed.astype(PETSc.IntType))
+    def _linearise(self, X: PETSc.Vec) -> None:
+        if anywhere(self.u.comm, not np.array_equal(X.array_r, self._judged)):  # type: ignore[arg-type]
+            self._judge(X)
+        if not self._box.is_given:
+            require_balance(self.krylov, self._stopping, self._residual)
+        self.driver.assemble(X)
 
-    @contextmanager
-    def _in_petsc(self) -> Iterator[None]:
-        """With the options in place, and with an error in one of our callbacks raised as it was."""
-        try:
-            with self.options.inserted_options():
-                yield
-        except PETSc.Error as error:
-            if isinstance(error.__cause__, Exception):
-                raise error.__cause__ from None
-            raise
+    def _hold(self, residual: Array) -> None:
+        active = self._box.activate(self._x, residual)
+        if self.krylov.null.touches(active):
+            raise ValueError(
+                "a bound is active where `nullspace` is not zero, which makes the problem regular; leave it out"
+            )
+        self.driver.preconditioning.held = self.fixed | active
 
+    def _dropped(self) -> float:
+        """The share of the load that was dropped at the solution, or 0 if the stopping test would have passed it."""
+        dropped = self._load - self._residual
+        if not self.krylov.left_null or (significant := ~self._stopping.is_negligible(dropped)).sum() == 0:
+            return 0.0
+        sizes = self.jacobian.atoms.rms(dropped, self.krylov.free)[significant]
+        return float(np.max(sizes / np.hypot(sizes, self._stopping.terms[significant])))
 
-def _preconditioning_chain(equation: Equation) -> list[tuple[Chain, fd.Function]]:
-    """If ``Jp`` contains an operator: a chain and the Function in which its Jacobian is ``Jp``."""
-    if equation.Jp is None or not operands_in(equation.Jp):
-        return []
-    argument = fd.Function(equation.u.function_space())
-    return [(Chain(ufl.replace(equation.Jp, {fd.TrialFunction(argument.function_space()): argument})), argument)]
+    def _drop_is_sound(self) -> bool:
+        """Raise unless the null space is one. If its part of the residual must not be dropped, the answer is no."""
+        require_null(self.krylov)
+        if may_drop(self.krylov, lambda load: self.solve_linear(load, transposed=True)):
+            return True
+        if self._equation.transpose_nullspace is not None:
+            raise ValueError("transpose_nullspace holds a vector that the transposed Jacobian does not map to zero")
+        return False
+
+    def _failure(self, reason: int) -> str:
+        message = f"the solve failed after {self.snes.getIterationNumber()} Newton steps with {SNESReasons[reason]}"
+        if self._outside_domain is not None:
+            return f"{message}, for at the last iterate {self._outside_domain}"
+        if reason == Reason.DIVERGED_LINEAR_SOLVE:
+            inner = reason_name(self.snes.ksp.getConvergedReason())
+            return (
+                f"{message}, for the linear solver stopped with {inner}. {UNSOLVABLE}; else try `Jp` or a field split"
+            )
+        return f"{message}. {UNSOLVABLE}" if self.krylov.null else message

@@ -11,7 +11,8 @@ import numpy as np
 import ufl
 from firedrake.external_operators import AbstractExternalOperator, assemble_method
 from ufl.algorithms import extract_arguments
-from ufl.algorithms.analysis import extract_base_form_operators
+from ufl.algorithms.analysis import extract_base_form_operators, extract_type
+from ufl.algorithms.formtransformations import PartExtracter
 from ufl.classes import Zero
 from ufl.core.expr import Expr
 
@@ -54,7 +55,7 @@ class OperatorData:
         self.settings = [each for each in everything if isinstance(each, Terminal) and each is not mesh.coordinates]
         functions = [each for each in self.settings if isinstance(each, fd.Function)]
         self.marker = Marker.live(mesh, lambda: Call(state, operation, None), seen=functions)
-        self.last_moment, self.last_power = NOW, scalar("s", operation.s)
+        self.moment, self.power = NOW, scalar("s", operation.s)
         """As a node was last evaluated, which is what a preconditioner must follow."""
 
     def __repr__(self) -> str:
@@ -83,15 +84,12 @@ class OperatorData:
         u, settings, marker = self.unpack(operand)
         record, source = record_of(marker), self.source(u)
         call = Call(self.state, self.operation, source) if record is None else record.call.on(source)
-        pairs = [(live, _like(live, given)) for live, given in zip(self.settings, settings, strict=True)]
+        pairs = [(live, like(live, given)) for live, given in zip(self.settings, settings, strict=True)]
         values = Values([*([] if record is None else record.pairs), *pairs])
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
             point = Linearisation(call, values, through_source=False)
-            self.last_moment, self.last_power = (
-                Moment(values, self.state.boundary_values),
-                scalar("s", values(self.operation.s)),
-            )
+            self.moment, self.power = Moment(values, self.state.boundary_values), point.operation.s
             yield point
 
 
@@ -133,7 +131,7 @@ class FractionalOperand(AbstractExternalOperator):
         data = self.operator_data
         u, changes = self._changes(direction)
         with data.at(self.ufl_operands[0]) as point:
-            directions = [(live, _like(live, change)) for live, change in changes]
+            directions = [(live, like(live, change)) for live, change in changes]
             return tangents(point, directions, point.values(data.source(u)))[0]
 
     def _gradient(self, adjoint: fd.Cofunction, direction: Expr) -> fd.Cofunction:
@@ -169,6 +167,18 @@ class LinearOperand(FractionalOperand):
         return super().assemble(assembly_opts)
 
 
+def _parts_with_arguments(extracter: PartExtracter, node: Expr) -> tuple[Expr, set[ufl.Argument]]:
+    """For ``lhs`` and ``rhs``, which would take every external operator to be nonlinear."""
+    if not (isinstance(node, LinearOperand) and has_arguments(node.u)):
+        return extracter.expr(node)
+    provided = set(extract_type(node.u, ufl.Argument, base_form_op_as_expr=True))
+    return (node, provided) if provided <= extracter._want else (Zero(node.ufl_shape), set())
+
+
+PartExtracter.external_operator = _parts_with_arguments
+PartExtracter._handlers_cache.pop(PartExtracter, None)
+
+
 def operands_in(item: object) -> list[FractionalOperand]:
     """The nodes in an expression or a form, which differentiation may have turned into a tree of actions and sums."""
     if isinstance(item, ufl.Form | Expr):
@@ -176,7 +186,7 @@ def operands_in(item: object) -> list[FractionalOperand]:
     return [node for operand in getattr(item, "ufl_operands", ()) for node in operands_in(operand)]
 
 
-def _like(live: Terminal, given: Expr) -> Terminal:
+def like(live: Terminal, given: Expr) -> Terminal:
     """What has been put in the place of ``live``, as an object of the same kind."""
     if isinstance(live, fd.Constant):
         if isinstance(given, fd.Constant):

@@ -19,7 +19,7 @@ def unpack(vector: Expr, shapes: list[tuple[int, ...]]) -> list[Expr]:
     """The expressions of these shapes, after UFL has replaced or differentiated them."""
     expressions, start = [], 0
     for shape in shapes:
-        expressions.append(_tensor([vector[start + i] for i in range(math.prod(shape))], shape))
+        expressions.append(tensor([vector[start + i] for i in range(math.prod(shape))], shape))
         start += math.prod(shape)
     return expressions
 
@@ -29,7 +29,7 @@ def components(expression: Expr) -> list[Expr]:
     return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
 
 
-def _tensor(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+def tensor(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
     """The expression with these entries, as a terminal if it is one."""
     if not shape:
         return entries[0]
@@ -39,4 +39,4 @@ def _tensor(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
         if components(terminal) == entries:
             return terminal
     size = len(entries) // shape[0]
-    return ufl.as_tensor([_tensor(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])
+    return ufl.as_tensor([tensor(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])

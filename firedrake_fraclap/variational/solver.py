@@ -7,37 +7,32 @@ from functools import cached_property
 from typing import Any
 
 import firedrake as fd
-import numpy as np
-import petsctools
 import ufl
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
-from ..discretisation.boundary import Boundary
-from ..discretisation.terminals import among, arrays, require_finite, terminals
+from ..discretisation.terminals import agree_on_halos, arrays, require_finite, terminals
 from ..operations import arguments
 from ..parallel.collective import collectively
+from . import options
 from .block import SolverBlock, Twin
-from .conditions import DIFFERENT, by_field, differ, fixed_mask, join_fields, operators_by_field
-from .jacobian import local_values
-from .newton import Bounds, Equation, Newton
+from .bounds import Bounds, check_bounds
+from .chain import Chain
+from .conditions import DIFFERENT, Conditions, by_field
+from .dirichlet import dirichlet_data, impose
+from .equation import Equation, residual_of
+from .fields import local_values, set_values
+from .newton import Newton
+from .nullspace import Basis
 from .operand import operands_in
-
-_DEFAULTS = {
-    "snes_linesearch_type": "basic",
-    "ksp_type": "fgmres",
-    "ksp_gmres_restart": 100,
-    "ksp_rtol": 1e-8,
-    "ksp_max_it": 1000,
-}
-_OWN_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
 
 
 class FractionalSolver:
     """Solve a linear or nonlinear equation that contains ``A(u)``, or a variational inequality, by Newton's method.
 
-    The Jacobian is never assembled. It is solved by FGMRES with :class:`FractionalPC`. A solve is taped by
-    ``firedrake.adjoint``, with gradients and tangents.
+    It is Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole. By default
+    that is solved by FGMRES with :class:`FractionalPC`. The iteration ends when the equations of every field are
+    solved, each on its own scale. A solve is taped by ``firedrake.adjoint``, with gradients and tangents.
 
     Parameters
     ----------
@@ -46,16 +41,23 @@ class FractionalSolver:
     u : Function
         The unknown and first guess. Its space may be mixed.
     bcs : DirichletBC or list of DirichletBC, optional
-        A field that is itself the operand of an operator gets that operator's conditions, unless it has its own here.
-        Those must then be the same.
+        A field or component that is itself the operand of an operator gets that operator's conditions, unless it has
+        its own here. Those must then be the same.
     Jp : ufl.Form, optional
         A bilinear form to precondition with. Unless it contains an operator, it is assembled, and by default factored.
     nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
-        That of the Jacobian.
+        That of the Jacobian. The result is orthogonal to it in :math:`L^2`, and the residual's part in it is dropped,
+        with a warning if that is large. The constants of a singular operator are found without it.
+    transpose_nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        That of the transposed Jacobian. The residual's part in this one is dropped instead, without a warning.
     solver_parameters : dict, optional
         PETSc options, which override the defaults one by one.
     options_prefix : str, optional
         Their prefix on the command line, which takes precedence.
+    appctx : dict, optional
+        What Python preconditioners read, such as ``"mu"`` for ``firedrake.MassInvPC``.
+    form_compiler_parameters : dict, optional
+        For the assembly of ``F`` and its derivatives. An operator and the projection of its operand keep their own.
 
     Examples
     --------
@@ -75,38 +77,32 @@ class FractionalSolver:
         bcs: fd.DirichletBC | Sequence[fd.DirichletBC] | None = None,
         *,
         Jp: ufl.Form | None = None,
-        nullspace: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None = None,
+        nullspace: Basis | None = None,
+        transpose_nullspace: Basis | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
+        appctx: Mapping[str, Any] | None = None,
+        form_compiler_parameters: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(u, fd.Function):
             raise TypeError(f"u must be a Function, not {type(u).__name__}")
-        space = u.function_space()
+        given = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         with collectively(u.comm):
-            residual = _residual(F, u)
-            if Jp is not None and not (isinstance(Jp, ufl.Form) and _spaces(Jp) == [space, space]):
-                raise ValueError("Jp must be bilinear in the test and trial functions of the space of u")
-            if not isinstance(nullspace, fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None):
-                raise TypeError(f"nullspace must be a VectorSpaceBasis, not {type(nullspace).__name__}")
+            residual = residual_of(F, u)
+            equation = Equation(residual, u, Jp, nullspace, transpose_nullspace, appctx, form_compiler_parameters)
+            equation.check()
+            by_field(u.function_space(), given)
             arguments.check_options(solver_parameters, options_prefix)
-            given = by_field(space, [] if bcs is None else bcs if isinstance(bcs, list | tuple) else [bcs])
-        if Jp is None and not operands_in(residual):
-            Jp = ufl.algorithms.expand_derivatives(fd.derivative(residual, u))
-        matrix_free = Jp is None or bool(operands_in(Jp))
-        parameters = {**_DEFAULTS, **(_OWN_PC if matrix_free else {"pc_type": "lu"})}
-        parameters.update(petsctools.flatten_parameters(dict(solver_parameters or {})))
-        if parameters["pc_type"] != "python":
-            parameters.pop("pc_python_type", None)
-        self._equation = Equation(residual, u, Jp, _petsc_nullspace(nullspace))
-        self._parameters = parameters
+            assembled = not operands_in(residual if Jp is None else Jp)
+            self._options = options.complete(
+                solver_parameters, options_prefix, u.function_space(), assembled=assembled, has_form=Jp is not None
+            )
         with stop_annotating():
-            self._newton = Newton(self._equation, parameters, options_prefix)
-            self._operators = operators_by_field(u, [(link.data, link.u) for link in self._newton.chain.links])
-            self._boundaries = [
-                operators[0] if operators and not own and bcs not in ([], ()) else Boundary(field, own)
-                for field, own, operators in zip(space, given, self._operators, strict=True)
-            ]
+            self._equation, chain = equation, Chain(residual, u)
+            operands = [(link.state.system, link.operand) for link in chain.links]
+            self._conditions = Conditions(u, given, operands, inherit=bcs is None or bool(given))
             self._check_conditions()
+            self._newton = Newton(equation, chain, self._conditions, self._options)
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -119,74 +115,48 @@ class FractionalSolver:
         Parameters
         ----------
         bounds : pair of Function, optional
-            Below and above, on the space of ``u``. They may be infinite.
+            Below and above, on the space of ``u``. They may be infinite, and one may be ``u`` itself, for the values
+            that it has before the solve.
 
         Raises
         ------
         firedrake.ConvergenceError
             If the solve fails. ``u`` is then as it was.
         """
-        equation, u = self._equation, self._equation.u
+        newton, u = self._newton, self._equation.u
         with stop_annotating():
-            self._check_data(bounds)
+            self._check_data()
+            check_bounds(bounds, u)
             self._check_conditions()
-            values = join_fields(self._boundaries, [boundary.values() for boundary in self._boundaries])
-        block = SolverBlock(equation, self._boundaries, bounds, lambda: self._twin) if annotate_tape() else None
-        with stop_annotating():
-            self._newton.solve(fixed_mask(self._boundaries), values, bounds)
+            data = dirichlet_data(self._conditions, newton.chain)
+        block = SolverBlock(self._equation, newton.chain, data, bounds, self._twin) if annotate_tape() else None
+        with stop_annotating(), PETSc.Log.Event("FractionalSolve"):
+            before, limits = (
+                local_values(u),
+                None if bounds is None else (local_values(bounds[0]), local_values(bounds[1])),
+            )
+            try:
+                impose(newton.chain, data, [each.present() for each in data])
+                newton.solve(limits)
+            except BaseException:
+                set_values(u, before)
+                raise
         if block is not None:
-            block.finish(u)
+            block.finish()
 
     @cached_property
     def _twin(self) -> Twin:
-        return Twin(self._equation, self._newton.options.parameters)
+        return Twin(self._equation, self._newton.chain, self._conditions, self._options[0], self.snes)
 
     def _check_conditions(self) -> None:
-        for boundary, operators in zip(self._boundaries, self._operators, strict=True):
-            if any(differ(boundary, other) for other in operators):
-                raise ValueError(f"{DIFFERENT}, or leave them out here")
+        if self._conditions.are_contradicted():
+            raise ValueError(f"{DIFFERENT}, or leave them out here")
 
-    def _check_data(self, bounds: Bounds | None) -> None:
+    def _check_data(self) -> None:
         u = self._equation.u
-        values = [array for each in [u, *terminals(self._equation.F)] for array in arrays(each)]
+        everything = terminals(u, self._equation.F, self._equation.Jp)
         with collectively(u.comm):
-            require_finite("u, or a Function or Constant in F,", values)
-            pair = bounds if isinstance(bounds, list | tuple) and len(bounds) == 2 else [None]
-            if bounds is not None and not all(_is_on(each, u) for each in pair):
-                raise ValueError("bounds must be a pair of Functions on the space of u")
-        if bounds is not None:
-            lower, upper = map(local_values, bounds)
-            with collectively(u.comm):
-                if not np.all(lower <= upper):
-                    raise ValueError("bounds must have the lower below the upper everywhere, and no NaN")
-
-
-def _is_on(function: object, u: fd.Function) -> bool:
-    return isinstance(function, fd.Function) and function.function_space() == u.function_space()
-
-
-def _spaces(form: ufl.BaseForm) -> list[Any]:
-    return [argument.function_space() for argument in form.arguments()]
-
-
-def _residual(F: object, u: fd.Function) -> ufl.BaseForm:
-    """The one-form that must vanish."""
-    left, right = (F.lhs, F.rhs) if isinstance(F, ufl.equation.Equation) else (F, 0)
-    if not isinstance(left, ufl.BaseForm) or isinstance(left, ufl.core.expr.Expr):
-        raise TypeError(f"F must be a form, F == 0 or a == L, not {type(F).__name__}")
-    if isinstance(F, ufl.equation.Equation) and len(left.arguments()) == 2 and among(u, terminals(left, right)):
-        raise ValueError("a == L must not contain u itself; copy it, or write the equation as F == 0")
-    residual = left if right == 0 else left - right
-    if len(left.arguments()) == 2:
-        residual = ufl.replace(left, {fd.TrialFunction(u.function_space()): u})
-        residual = residual if right == 0 else residual - right
-    if _spaces(residual) != [u.function_space()] or not among(u, terminals(residual)):
-        raise ValueError("F must depend on u, or on its TrialFunction, and be linear in the TestFunction of its space")
-    return residual
-
-
-def _petsc_nullspace(basis: fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis | None) -> PETSc.NullSpace | None:
-    if isinstance(basis, fd.MixedVectorSpaceBasis):
-        basis._build_monolithic_basis()
-        return basis._nullspace
-    return None if basis is None else basis.nullspace()
+            require_finite(
+                "u, or a Function or Constant in F,", [array for each in everything for array in arrays(each)]
+            )
+        agree_on_halos(u.comm, everything)

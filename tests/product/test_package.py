@@ -120,6 +120,7 @@ LAYERS = {
     "operations": {"pyadjoint"},
     "adjoint": set(),
     "variational": set(),
+    "preconditioners": set(),
 }
 """Each may import those before it, the libraries that they may, and its own."""
 

@@ -192,7 +192,7 @@ def test_an_operator_that_depends_on_the_unknown():
 def test_failures_and_bad_arguments(capfd):
     V = square(6)
     A, u, v, w = FracLap(V, 0.5), noise(V), fd.TestFunction(V), fd.TrialFunction(V)
-    F = (A(u) + u**3 - 50) * v * dx
+    F, other = (A(u) + u**3 - 50) * v * dx, fd.VectorSpaceBasis([noise(square(3))])
     with pytest.raises(fd.ConvergenceError, match="DIVERGED_MAX_IT"):
         FractionalSolver(F, u, solver_parameters={"snes_max_it": 1, "snes_view": None}).solve()
     assert np.array_equal(gather(u), gather(noise(V))) and "L^0.5" in capfd.readouterr().out
@@ -203,11 +203,12 @@ def test_failures_and_bad_arguments(capfd):
         (lambda: FractionalSolver(A(w) * v * dx == u * v * dx, u), ValueError, "must not contain u"),
         (lambda: FractionalSolver(F, u, bcs=1), TypeError, "^bcs "),
         (lambda: FractionalSolver(F, u, Jp=F), ValueError, "^Jp "),
-        (
-            lambda: FractionalSolver(F, u, solver_parameters={"pc_python_type": "firedrake.AssembledPC"}),
-            ValueError,
-            "Assem",
-        ),
+        (lambda: FractionalSolver(F, u, solver_parameters={"snes_type": "vinewtonssls"}), ValueError, "^vinewtonssls"),
+        (lambda: FractionalSolver(F, u, solver_parameters={"pc_type": "patch"}), ValueError, "PatchPC"),
+        (lambda: FractionalSolver(F, u, nullspace=u), TypeError, "^nullspace "),
+        (lambda: FractionalSolver(F, u, transpose_nullspace=other), ValueError, "^transpose_nullspace "),
+        (lambda: FractionalSolver(F, u, appctx=1), TypeError, "^appctx "),
+        (lambda: FractionalSolver(F, u, form_compiler_parameters=1), TypeError, "^form_compiler_parameters "),
         (lambda: FractionalSolver(F, u).solve(bounds=(0, 1)), ValueError, "^bounds"),
         (lambda: FractionalSolver(F, u).solve(bounds=(u, fd.Function(V))), ValueError, "lower below"),
         (lambda: fd.assemble(A(w) * v * dx), ValueError, "use FractionalSolver"),

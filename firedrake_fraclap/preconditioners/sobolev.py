@@ -19,8 +19,9 @@ from ..operations.state import Settings, State
 from ..parallel.collective import anywhere
 from ..quadrature.symbols import RoughPower
 from ..solvers.shifted.options import Options
+from ..variational.fields import fields_of
 from .context import Context
-from .views import MatrixView, view_of
+from .views import MatrixView, view_of_form
 
 _TOL = 1e-10  # of the shifted solves, so that the map is linear and symmetric as far as MINRES can tell
 
@@ -47,7 +48,7 @@ class SobolevPC(Context, fd.PCBase):
         self._s = PETSc.Options(prefix).getReal("s", np.nan)
         if not -1 <= self._s <= 1:
             raise ValueError(f"SobolevPC needs the option {prefix}s, between -1 and 1, but it is {self._s}")
-        V, fixed = _block(view_of(pc))
+        V, fixed = _block(view_of_form(pc))
         check_space(V)
         form = None if is_conforming(V) else _broken_form(V)
         with stop_annotating():
@@ -85,12 +86,9 @@ class SobolevPC(Context, fd.PCBase):
 
 def _block(view: MatrixView) -> tuple[WithGeometry, np.ndarray]:
     """The one field that the matrix is on, and which of its unknowns are fixed."""
-    kept, start = np.arange(len(view.fixed)) if view.kept is None else view.kept, 0
-    for field in view.space:
-        own = np.arange(start, start + field.dof_dset.layout_vec.getLocalSize())
-        if not anywhere(view.space.comm, not np.array_equal(own, kept)):
-            return field.collapse(), view.fixed[own]
-        start += len(own)
+    for field in fields_of(view.space):
+        if not anywhere(view.space.comm, not np.array_equal(field.places, view.kept)):
+            return field.space.collapse(), view.fixed[field.places]
     raise ValueError("SobolevPC works on one whole field; give it a block of a fieldsplit")
 
 

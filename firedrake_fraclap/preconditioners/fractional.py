@@ -5,22 +5,24 @@ from __future__ import annotations
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 from petsc4py import PETSc
 
 from ..checks import warn
-from ..discretisation.boundary import Boundary
-from .conditions import DIFFERENT, by_field, differ, operators_by_field
+from ..operations.state import State
+from ..variational.conditions import DIFFERENT, Conditions
+from ..variational.fields import Indices
+from ..variational.operand import operands_in
+from ..variational.options import FRACTIONAL_PC
 from .context import Context
-from .operand import operands_in
 from .symbol_inverse import Probes, SymbolInverse
-from .views import firedrake_solver, view_of
+from .views import block_of_jacobian, firedrake_solver, our_solver, view_of_form, view_of_jacobian
 
 MATFREE_PARAMETERS: dict[str, Any] = {
     "mat_type": "matfree",
     "ksp_type": "fgmres",
     "ksp_rtol": 1e-7,
-    "pc_type": "python",
-    "pc_python_type": "firedrake_fraclap.FractionalPC",
+    **FRACTIONAL_PC,
 }
 """``solver_parameters`` for Firedrake's own solvers, on a problem whose form contains ``A(u)``."""
 
@@ -40,21 +42,27 @@ class FractionalPC(Context, fd.PCBase):
 
     def __init__(self) -> None:
         super().__init__()
-        self._probes: Probes | None = None
+        self._probes: dict[State, Probes] = {}
         self._inverse: SymbolInverse | None = None
+        self._block: Indices | None = None
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Fit the symbol."""
+        if (solver := our_solver(pc)) is not None:
+            self._solver, self._block = solver, block_of_jacobian(pc, solver)
         self.update(pc)
 
     def update(self, pc: PETSc.PC) -> None:
         """Fit it again."""
-        view = view_of(pc)
-        if not view.operators:
-            raise ValueError('FractionalPC needs a form that contains A(u), and "mat_type": "matfree"')
-        _warn_of_other_conditions(pc)
-        self._inverse = SymbolInverse(view, self._probes)
-        self._probes = self._inverse.probes
+        view = view_of_form(pc) if self._block is None else view_of_jacobian(self._solver, self._block)
+        if self._block is None:
+            if not view.operators:
+                raise ValueError('FractionalPC needs a form that contains A(u), and "mat_type": "matfree"')
+            _warn_of_other_conditions(pc)
+        # A block of the whole inverse is the inverse of a Schur complement.
+        fitted = np.full(len(view.fixed), self._block is None or pc.getOperators()[0].getType() == "schurcomplement")
+        fitted[view.kept] = True
+        self._inverse = SymbolInverse(view, fitted, self._probes)
 
     def apply(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
         """One rough function of the operator for each field."""
@@ -70,7 +78,8 @@ class FractionalPC(Context, fd.PCBase):
         """Print the fitted symbol."""
         super().view(pc, viewer)
         if viewer is not None and viewer.getType() == PETSc.Viewer.Type.ASCII and self._inverse is not None:
-            viewer.printfASCII(f"  inverts M S(L), with the symbol S fitted to the Jacobian:\n{self._inverse.symbol}")
+            for fit in self._inverse.fits:
+                viewer.printfASCII(f"  inverts M S(L), with the symbol S fitted to the Jacobian:\n{fit.symbol}")
 
 
 def _warn_of_other_conditions(pc: PETSc.PC) -> None:
@@ -78,9 +87,8 @@ def _warn_of_other_conditions(pc: PETSc.PC) -> None:
     solver = firedrake_solver(pc)
     if solver is None:
         return
-    problem, space = solver._problem, solver._problem.u.function_space()
-    operators = operators_by_field(problem.u, [(node.operator_data, node.u) for node in operands_in(problem.F)])
+    problem = solver._problem
+    operands = [(node.operator_data.state.system, node.u) for node in operands_in(problem.F)]
     bcs = [bc for bc in problem.bcs if isinstance(bc, fd.DirichletBC)]
-    for field, own, others in zip(space, by_field(space, bcs) if any(operators) else [], operators, strict=False):
-        if any(differ(Boundary(field, own), other) for other in others):
-            warn(f"{DIFFERENT}, or use FractionalSolver", UserWarning)
+    if not problem.restrict and Conditions(problem.u, bcs, operands, inherit=False).are_contradicted():
+        warn(f"{DIFFERENT}, or use FractionalSolver", UserWarning)

@@ -1,0 +1,1 @@
+"""The preconditioners that users name in their options. They serve Firedrake's solvers and ours alike."""

@@ -1,0 +1,117 @@
+"""Firedrake's nonlinear solver on the ordinary form of a chain, with the true Jacobian in its KSP."""
+
+from __future__ import annotations
+
+import weakref
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import firedrake as fd
+import petsctools
+import ufl
+from firedrake import dmhooks
+from petsc4py import PETSc
+
+from ..discretisation.terminals import Values
+from .chain import Chain
+from .equation import Equation
+from .fields import Mask
+from .jacobian import Jacobian
+from .members import Members
+from .operand import operands_in
+from .options import with_bounds
+from .preconditioning import CONTEXT_KEY, Preconditioning
+
+
+class Driver(fd.NonlinearVariationalSolver):
+    """It assembles the residual and what is local, and sets up the SNES and every preconditioner.
+
+    ``owner`` has the callbacks ``before_residual``, ``after_residual`` and ``linearise``, and is held weakly.
+    """
+
+    DEFAULT_KSP_PARAMETERS = DEFAULT_SNES_PARAMETERS = {}  # type: ignore[var-annotated]
+
+    def __init__(
+        self,
+        equation: Equation,
+        jacobian: Jacobian,
+        values: Values,
+        bcs: list[fd.DirichletBC],
+        fixed: Mask,
+        members: Members,
+        options: tuple[Mapping[str, Any], str],
+        owner: Any,
+    ) -> None:
+        compiler, u, Jp = equation.form_compiler_parameters, jacobian.chain.u, values(equation.Jp)
+        self._jacobian_p: Jacobian | None = None  # if Jp has an operator, one whose product is that with Jp
+        if operands_in(equation.Jp):
+            argument = fd.Function(u.function_space())
+            form = ufl.replace(equation.Jp, {fd.TrialFunction(u.function_space()): argument})
+            self._jacobian_p = Jacobian(Chain(form, argument, values), compiler)
+            Jp = _local_form(self._jacobian_p)
+        self.preconditioning = Preconditioning(self._jacobian_p or jacobian, u, fixed, members)
+        problem = fd.NonlinearVariationalProblem(
+            jacobian.chain.form,
+            u,
+            bcs,
+            J=_local_form(jacobian),
+            Jp=Jp,
+            form_compiler_parameters=compiler and dict(compiler),
+        )
+        appctx = equation.appctx or {}
+        replaced = {key: values(each) for key, each in appctx.items() if values(each) is not each}
+        self._owner = owner = weakref.proxy(owner)
+        super().__init__(
+            problem,
+            solver_parameters=dict(options[0]),
+            options_prefix=options[1],
+            nullspace=equation.nullspace,
+            transpose_nullspace=equation.transpose_nullspace,
+            appctx=ChainMap({CONTEXT_KEY: weakref.proxy(self.preconditioning), **replaced}, appctx),  # type: ignore[arg-type]
+            pre_function_callback=lambda X: owner.before_residual(X),
+            post_function_callback=lambda X, F: owner.after_residual(F),
+        )
+        self._ad_problem = self._ad_kwargs = None  # its own tape is never used
+        local = self._ctx._jac if self._jacobian_p is None else self._ctx._pjac
+        self.preconditioning.attach(self.snes.ksp.pc, local.petscmat, self._ctx._pjac.petscmat)
+
+    def use_matrix(self, matrix: PETSc.Mat) -> None:
+        """Make the SNES solve with this one, in place of Firedrake's."""
+        owner = self._owner
+        self._ctx.set_jacobian = lambda snes: snes.setJacobian(lambda snes, X, *_: owner.linearise(X), matrix, matrix)
+
+    def assemble(self, X: PETSc.Vec) -> None:
+        """What the preconditioner needs at this iterate."""
+        self._ctx.form_jacobian(self.snes, X, self._ctx._jac.petscmat, self._ctx._pjac.petscmat)
+        if self._jacobian_p is not None:
+            self._jacobian_p.chain.update()
+            self._jacobian_p.update()
+
+    @contextmanager
+    def outside_a_solve(self) -> Iterator[None]:
+        """With the options and the forms in place that a solve has."""
+        with self.inserted_options(), dmhooks.add_hooks(self.snes.getDM(), self, appctx=self._ctx):
+            yield
+
+    def allow_bounds(self) -> None:
+        """Go over to PETSc's active set method. That drops the line search and its options, so they are read again."""
+        snes, search = self.snes, self.snes.getLineSearch().getType()
+        options = petsctools.OptionsManager(with_bounds(self.parameters), default_prefix="fractional")
+        snes.setType("vinewtonrsls")
+        snes.getLineSearch().setType(search)
+        pc = snes.ksp.pc
+        snes.ksp.setPC(PETSc.PC().create(snes.comm))  # the user's must keep its prefix
+        options.set_from_options(snes)
+        snes.setOptionsPrefix(self.options_prefix)
+        snes.ksp.setPC(pc)
+
+
+def _local_form(jacobian: Jacobian) -> ufl.BaseForm:
+    """The Jacobian without the operators. Firedrake needs a form even if that is zero."""
+    if jacobian.local.form is not None:
+        return jacobian.local.form
+    space = jacobian.space
+    trial, test = fd.TrialFunctions(space)[0], fd.TestFunctions(space)[0]
+    return fd.Constant(0.0) * fd.inner(trial, test) * fd.dx(space[0].mesh())

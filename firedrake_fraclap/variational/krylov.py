@@ -1,0 +1,209 @@
+"""The linear systems that the solver's KSP sees: weighted row by row, and without their null spaces."""
+
+from __future__ import annotations
+
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+from petsc4py import PETSc
+
+from ..parallel.collective import total
+from ..quadrature.rule import Array
+from ..solvers.errors import reason_name
+from .fields import Mask
+from .jacobian import Jacobian
+from .nullspace import Projection
+from .preconditioning import Preconditioning
+from .shells import Shell, shell
+from .stopping import Stopping
+
+DEFAULT_RTOL = 1e-8
+"""While the KSP has this tolerance, and no option gave it, each solve gets the one that the stopping test needs."""
+
+_JUMP = 100  # an atom whose scale grows by this may have passed the step on to another
+_MOST_REFINEMENTS = 50
+_UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs", "preonly")  # the others need the symmetry that weights would destroy
+
+
+class Krylov:
+    """``W Qᵀ J Π x = W Qᵀ r`` on the unknowns that are not held, or the same with ``Jᵀ``, and ``Π`` and ``Q`` swapped.
+
+    ``Π`` takes the ``null`` space away, and ``Q`` the ``left_null`` space. ``W`` makes the Krylov method's norm that of
+    the stopping test, so that no unit can hide an equation from it. The user's preconditioner sees none of these.
+
+    PETSc leaves its vectors locked after an exception. So the first ``error`` in a callback is kept, and NaN stops it.
+    """
+
+    def __init__(
+        self, jacobian: Jacobian, preconditioning: Preconditioning, ksp: PETSc.KSP, chooses_rtol: bool
+    ) -> None:
+        self.jacobian, self._preconditioning, self._ksp = jacobian, preconditioning, ksp
+        self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
+        self.null = self.left_null = Projection(jacobian.space, [])
+        self.error: BaseException | None = None
+        self.matrix = shell(jacobian.space, lambda *given: own.guarded(own._multiply, *given))
+        self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
+        if chooses_rtol:
+            ksp.setTolerances(rtol=DEFAULT_RTOL)
+
+    @property
+    def free(self) -> Mask:
+        """The unknowns that are not held."""
+        return ~self._preconditioning.held
+
+    @contextmanager
+    def in_place(self, transposed: bool = False) -> Iterator[None]:
+        """For one solve, in which the KSP has this system's preconditioner around the user's."""
+        ksp, rtol, self.transposed = self._ksp, self._ksp.getTolerances()[0], transposed
+        self._is_forcing = self._chooses_rtol and rtol == DEFAULT_RTOL
+        self.error, self._posed = None, None
+        self._weights, self._ignored = np.ones(len(self.free)), np.zeros(len(self.free))
+        self._pc.setOptionsPrefix("firedrake_fraclap_weighted_")  # for under bounds PETSc reads the options again
+        ksp.setPC(self._pc)
+        try:
+            yield
+        finally:
+            ksp.setPC(self._preconditioning.pc)
+            ksp.setTolerances(rtol=rtol)
+            self._preconditioning.pc.setReusePreconditioner(False)
+
+    def guarded(self, function: Callable[..., Array | None], *arguments: object) -> Array:
+        """The result of a function that PETSc calls, or NaN once one has failed."""
+        try:
+            if self.error is None:
+                return function(*arguments)  # type: ignore[return-value]
+        except BaseException as error:
+            cause = error.__cause__ if isinstance(error, PETSc.Error) else None
+            self.error = cause or error
+        return np.full(len(self.free), np.nan)
+
+    def consistent(self, load: Array) -> Array:
+        """``Qᵀ load``."""
+        free = ~self._preconditioning.fixed
+        return self._projections(self.transposed)[0].dual(load * free) * free
+
+    def visible(self, residual: Array) -> Array:
+        """What PETSc gets of a consistent residual."""
+        return self._weights * (residual - self._ignored)
+
+    def pose(self, stopping: Stopping, residual: Array, vector: PETSc.Vec, may_weigh: bool) -> None:
+        """The next solve is for this judged residual, of which PETSc has the visible part in ``vector``."""
+        self._posed = stopping, residual, vector, may_weigh
+
+    def operator(self, x: Array, transposed: bool) -> Array:
+        """``Qᵀ J Π x`` or its transpose."""
+        (rows, columns), members = self._projections(transposed), self._preconditioning.members
+        product = members(self.jacobian(members(columns(x * self.free)), transposed))
+        return rows.dual(product * self.free) * self.free
+
+    def solve(self, load: Array, stopping: Stopping, check: Callable[[Stopping, Array], None]) -> Array:
+        """Inside :meth:`in_place`, solve and refine until the test is met. ``check`` sees each residual first."""
+        load, (x, step) = self.consistent(load) * self.free, (np.zeros(len(load)), None)
+        self._ksp.reset()  # it may have been used on an inactive set
+        self._ksp.setOperators(self.matrix, self.matrix)
+        solution, right = self.matrix.createVecs()
+        for _ in range(_MOST_REFINEMENTS):
+            residual = load - self.operator(x, self.transposed)
+            stopping.judge(x, residual, self.free, step)
+            if stopping.is_solved:
+                return x
+            check(stopping, residual)
+            right.array[:] = self.visible(residual)
+            self.pose(stopping, residual, right, may_weigh=True)
+            solution.zeroEntries()
+            self._ksp.solve(right, solution)
+            if self.error is not None:
+                raise self.error
+            if (reason := self._ksp.getConvergedReason()) < 0:
+                if stopping.is_at_floor:
+                    return x
+                raise ConvergenceError(f"the linearised solve stopped with {reason_name(reason)}")
+            step = solution.array_r.copy()
+            x = x + step
+        raise ConvergenceError(
+            f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the linear solver"
+        )
+
+    def _projections(self, transposed: bool) -> tuple[Projection, Projection]:
+        return (self.null, self.left_null) if transposed else (self.left_null, self.null)
+
+    def _multiply(self, x: Array, transposed: bool) -> Array:
+        if transposed:
+            return np.where(self.free, self.operator(self._weights * x, not self.transposed), x)
+        return np.where(self.free, self._weights * self.operator(x, self.transposed), x)
+
+    def _invert(self, load: Array, transposed: bool) -> Array:
+        """The user's preconditioner between the projections."""
+        rows, columns = self._projections(transposed)
+        return columns(self._preconditioning(rows.dual(load), transposed)) * self.free
+
+    def _precondition(self, y: Array, transposed: bool) -> Array:
+        if transposed:
+            return np.where(self.free, self._invert(y, not self.transposed) / self._weights, y)
+        return np.where(self.free, self._invert(y / self._weights, self.transposed), y)
+
+    def _prepare(self, right: PETSc.Vec, rows: Shell) -> None:
+        """Choose the weights and the tolerance. Atoms that are solved are left as they are, with their noise."""
+        if self._posed is None:
+            return
+        (stopping, residual, vector, may_weigh), self._posed = self._posed, None
+        labels = self.jacobian.atoms.labels
+        unsolved = self.consistent(residual * (self.free & (stopping.is_solved | ~stopping.solved[labels])))
+        if stopping.has_grown:
+            self._measure(stopping, unsolved)
+        weights, rtol = stopping.targets()
+        if self._is_forcing:
+            self._ksp.setTolerances(rtol=rtol)
+        if not may_weigh:
+            return
+        if not any(name in self._ksp.getType() for name in _UNSYMMETRIC_METHODS):
+            weights = np.ones(len(weights))
+        # A line search goes on from the norm that it had.
+        before = self._norm(self.visible(residual)) or self._norm(residual)
+        self._weights = weights * (before / (self._norm(weights * unsolved) or 1.0) or 1.0)
+        self._ignored = (residual - unsolved) * self.free
+        vector.array[:] = self.visible(residual)
+        right.array[:] = vector.array_r[rows.rows]
+
+    def _measure(self, stopping: Stopping, load: Array) -> None:
+        """Find how large the step's terms are in each equation, by following the preconditioner from atom to atom."""
+        scales = stopping.widen(np.zeros(len(load)))
+        for _ in self.jacobian.atoms.parts[1:]:
+            step = self._invert(load, self.transposed)
+            load = self.jacobian(step, self.transposed) * self.free
+            before, scales = scales, stopping.widen(self.jacobian.local_sizes(step, self.transposed) + np.abs(load))
+            if not (scales > _JUMP * before).any():
+                break
+
+    def _norm(self, values: Array) -> float:
+        return float(total(self._comm, values[self.free] @ values[self.free])) ** 0.5
+
+
+class _Wrapper:
+    """The context of the preconditioner of a :class:`Krylov` system, or of its inactive set."""
+
+    def __init__(self, system: Krylov) -> None:
+        self._system = system
+
+    def setUp(self, pc: PETSc.PC) -> None:
+        self._shell: Shell = pc.getOperators()[0].getPythonContext()
+        self._system.guarded(self._system._preconditioning.set_up)
+
+    def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._shell = pc.getOperators()[0].getPythonContext()
+        self._system.guarded(self._system._prepare, right, self._shell)
+
+    def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
+        load = self._shell.embed(x, self._shell.rows)
+        y.array[:] = self._system.guarded(self._system._precondition, load, transposed)[self._shell.rows]
+
+    def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self.apply(pc, x, y, transposed=True)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            viewer.printfASCII("  weights the equations and removes the null space, around:\n")
+            self._system._preconditioning.pc.view(viewer)

@@ -1,0 +1,171 @@
+"""One ``A(·)`` in an equation: a call of the operator that is handed all its values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import firedrake as fd
+import numpy as np
+from pyadjoint import AdjFloat
+from ufl.core.expr import Expr
+
+from ..adjoint.call import Call, Dependency
+from ..adjoint.gradients import Pullback
+from ..adjoint.linearisation import Linearisation
+from ..adjoint.tangents import tangents
+from ..discretisation.loads import Data, load_form
+from ..discretisation.terminals import Terminal, Values, among, terminals
+from ..operations.perform import evaluate, report
+from ..operations.state import NOW, Moment
+from ..parallel.collective import total
+from ..quadrature.rule import Array
+from ..solvers.problem import Result
+from .fields import Overlap, local_values, set_values
+from .operand import OperatorData, like
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The operator was made with ``live``, the equation has ``given`` in its place, and a link reads ``stand_in``.
+
+    ``overlap`` is the data that ``given`` shares with the unknown.
+    """
+
+    live: Terminal
+    given: Expr
+    stand_in: Terminal
+    overlap: Overlap
+
+
+@dataclass(frozen=True)
+class Response:
+    """The ``values`` of a call, the ``noise`` that ``tol`` allows in each, and the typical ``error`` by its bound."""
+
+    values: Array
+    noise: Array
+    error: Array
+
+
+class Link:
+    """``result = A(operand)``, under the Dirichlet data in the Function ``boundary``.
+
+    ``givens`` stand for the operator's settings. They and ``unknown`` are read through ``values``.
+    """
+
+    def __init__(
+        self, data: OperatorData, operand: Expr, givens: list[Expr], unknown: fd.Function, values: Values
+    ) -> None:
+        self.state, self.operand, self._values, self._unknown = data.state, operand, values, values(unknown)
+        system = self.state.system
+        self.result, self.boundary = fd.Function(system.V), fd.Function(system.V)
+        self.given = Values(zip(data.settings, givens, strict=True))
+        self.read_operand = values(operand)
+        self._call = Call(self.state, data.operation, data.source(self.read_operand)).with_boundary(self.boundary)
+        self.settings = [
+            _setting(live, self.given(live), unknown, values)
+            for live in data.settings
+            if among(live, self._call.settings)
+        ]
+        self.floats = [each for each in self._call.settings if isinstance(each, AdjFloat)]
+        self.float_values = Values()
+        stand_ins = Values((each.live, each.stand_in) for each in self.settings)
+        self.load = load_form(self.read_operand, system.forms.at(stand_ins))
+        self.is_nonlinear = any(each.overlap for each in self.settings)
+        self.moment: Moment = NOW
+        """As it was last updated. So are ``power``, ``gains`` and ``floats``."""
+
+    def update(self) -> None:
+        """Evaluate it at the present values."""
+        for setting in self.settings:
+            self._refresh(setting)
+        pairs = [(each.live, each.stand_in) for each in self.settings]
+        values = Values([*pairs, *((each, self.float_values(each)) for each in self.floats)])
+        self.moment = Moment(values, self.state.system.boundary.fixed_part(self.boundary))
+        with self.at() as point:
+            calculus, self._operation = self.state.calculus, point.operation
+            self._outcome, (row,) = evaluate(point.operation, self.state, values(self._call.source))
+            spectrum, lifting = calculus.spectrum(), self.state.lifting
+            self.power: float = point.operation.s
+            self.gains = np.sort(np.array([spectrum.lower, spectrum.upper]) ** self.power)
+            self.is_singular = bool(calculus.engine.nullspace.dimension)
+            self._masses = calculus.engine.pencil.M.diagonal
+            # The operand carries the boundary data, so it cannot be told apart from the lifting more finely than this.
+            self._least_norm = 0.0 if lifting is None else self.gains[0] * lifting.norm
+        self.state.system.function(row, self.result)
+        self.last = self.evaluated = self._response(row, self._outcome)
+
+    def report(self) -> None:
+        """Warn if the last update may have missed ``tol``."""
+        report(self.state, replace(self._outcome, norms=np.maximum(self._outcome.norms, self._least_norm)))
+
+    @contextmanager
+    def at(self) -> Iterator[Linearisation]:
+        """The call of the last update."""
+        with self.state.call(self.moment):
+            yield Linearisation(self._call, self.moment.values, through_source=False)
+
+    def respond(self, load: Array) -> Array:
+        """``Lˢ M⁻¹ load`` on all degrees of freedom, which is a symmetric map."""
+        state, boundary = self.state, self.state.system.boundary
+        with state.call(self.moment):
+            outcome = self._operation.evaluate(state.calculus, Data(load[boundary.free]), state.settings.tol)
+        self.last = self._response(boundary.join(outcome.vectors[0]), outcome)
+        return self.last.values
+
+    def amplify(self, errors: Array) -> Array:
+        """Roughly the most that these errors in the load and its own can put into each value of the last response."""
+        boundary = self.state.system.boundary
+        return self.last.error + boundary.join(self.gains[1] * errors[boundary.free] / self._masses)
+
+    def push_settings(self, x: Array) -> Array:
+        """The change of the result that comes through the operator's own dependence on the unknown."""
+        directions = []
+        for setting in self.settings:
+            if setting.overlap:
+                (own, theirs), change = setting.overlap.places(), np.zeros_like(local_values(setting.stand_in))
+                change[own] = x[theirs]
+                directions.append((setting.live, set_values(fd.Function(setting.stand_in.function_space()), change)))
+        with self.at() as point:
+            return local_values(tangents(point, directions)[0])
+
+    def pull_settings(self, adjoint: Array) -> Array:
+        """The transpose of that."""
+        settings, result = [each for each in self.settings if each.overlap], np.zeros_like(local_values(self._unknown))
+        with self.at() as point:
+            pullback = Pullback(point, [set_values(fd.Cofunction(self.result.function_space().dual()), adjoint)])
+            gradients = pullback.gradients([each.live for each in settings])
+        for setting, gradient in zip(settings, gradients, strict=True):
+            own, theirs = setting.overlap.places()
+            result[theirs] += local_values(gradient)[own]
+        return result
+
+    def entries(self, dependency: Dependency) -> list[tuple[Dependency, Overlap | None]]:
+        """Under which names the operator knows a dependency, each with the part that the unknown takes over."""
+        if dependency is self.boundary or among(dependency, self.floats):
+            return [(dependency, None)]
+        if any(each.given is not dependency and among(dependency, terminals(each.given)) for each in self.settings):
+            raise NotImplementedError("A(u) has no gradient through an expression that replaces its data")
+        return [(each.live, each.overlap) for each in self.settings if each.given is dependency]
+
+    def _refresh(self, setting: Setting) -> None:
+        if setting.stand_in is not self._values(setting.given):
+            setting.stand_in.assign(like(setting.live, self._values(setting.given)))
+        if setting.overlap:
+            (own, theirs), values = setting.overlap.places(), local_values(setting.stand_in)
+            values[own] = local_values(self._unknown)[theirs]
+            set_values(setting.stand_in, values)
+
+    def _response(self, values: Array, outcome: Result) -> Response:
+        """``tol`` and the bound refer to the L² norm, so a value may have its own share or the mean one."""
+        boundary = self.state.system.boundary
+        root_volume = float(total(self.state.comms.mesh, self._masses.sum())) ** 0.5 or 1.0
+        free = boundary.join(np.ones(len(boundary.free)))
+        noise = self.state.settings.tol * np.maximum(np.abs(values), outcome.norms[0] / root_volume) * free
+        return Response(values, noise, outcome.errors[0] / root_volume * free)
+
+
+def _setting(live: Terminal, given: Expr, unknown: fd.Function, values: Values) -> Setting:
+    overlap, stand_in = Overlap(given, unknown), like(live, values(given))
+    return Setting(live, given, stand_in.copy(deepcopy=True) if overlap else stand_in, overlap)

@@ -1,0 +1,89 @@
+"""The PETSc options of the equation solver."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import petsctools
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
+
+FRACTIONAL_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
+
+_DEFAULTS = {
+    "snes_type": "newtonls",
+    "snes_linesearch_type": "basic",
+    "snes_atol": 1e-120,  # near where the squares in a norm underflow
+    "ksp_type": "fgmres",
+    "ksp_gmres_restart": 100,
+    "ksp_atol": 1e-140,
+    "ksp_max_it": 1000,
+}
+_FACTORS = petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})
+_REFUSED = {
+    ("snes_type", "vinewtonssls"): "needs the entries of the Jacobian; use vinewtonrsls, the default under bounds",
+    ("snes_type", "fas"): "needs the operator on coarser meshes; use newtonls",
+    ("pc_type", "patch"): "cannot be used bare; use pc_type python with firedrake.PatchPC",
+    ("pc_type", "exotic"): "needs a structured grid; name another preconditioner, such as gamg",
+}
+
+
+def complete(
+    given: Mapping[str, Any] | None, prefix: str | None, space: WithGeometry, *, assembled: bool, has_form: bool
+) -> tuple[dict[str, Any], str]:
+    """The user's options and those on the command line, over the defaults, and their prefix.
+
+    ``assembled`` says that an ordinary form is at hand to precondition with, and ``has_form`` that it is the user's.
+    """
+    command_line = petsctools.OptionsManager({}, prefix, default_prefix="fractional")
+    own = {**petsctools.flatten_parameters(dict(given or {})), **command_line.parameters}
+    for key, value in own.items():
+        for (name, refused), reason in _REFUSED.items():
+            if key.endswith(name) and value == refused:
+                raise ValueError(f"{value} ({key} in `solver_parameters`) {reason}")
+    has_real = any(field.ufl_element().family() == "Real" for field in space)
+    options = {**_DEFAULTS, **_by_name(own, space)}
+    if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
+        options = {**_FACTORS, **options}
+    elif options.setdefault("pc_type", "python") == "python":
+        options.setdefault("pc_python_type", FRACTIONAL_PC["pc_python_type"])
+    if options["pc_type"] != "python":
+        options.pop("pc_python_type", None)
+    needs_no_entries = options["pc_type"] == "none" or FRACTIONAL_PC.items() <= options.items()
+    entries = "nest" if has_real else "aij"
+    options.setdefault("mat_type", "matfree" if needs_no_entries else entries)
+    if assembled and not needs_no_entries and options["mat_type"] == "matfree":
+        options.setdefault("pmat_type", entries)
+    if options["snes_type"] == "vinewtonrsls":
+        options = {**with_bounds(options), **options}
+    # The matrix that Firedrake assembles lacks the operators, so a split must take its blocks from the true one.
+    splits = [
+        key.removesuffix("type") for key, value in options.items() if key.endswith("pc_type") and value == "fieldsplit"
+    ]
+    for start in [] if assembled and has_form else splits:
+        for kind in "diag", "off_diag":
+            options.setdefault(f"{start}fieldsplit_{kind}_use_amat", True)
+    return options, command_line.options_prefix
+
+
+def with_bounds(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that PETSc must read again when bounds change the solver's type.
+
+    Its default distance for an active bound is absolute. None is needed, for it puts the iterates on the bounds.
+    """
+    kept = {key: value for key, value in options.items() if key.startswith(("snes_vi_", "snes_linesearch_"))}
+    return {"snes_vi_zero_tolerance": 0.0, **kept}
+
+
+def _by_name(options: dict[str, Any], space: WithGeometry) -> dict[str, Any]:
+    """Firedrake knows the block of a named field by that name alone. Here its number serves too."""
+    if any(key.startswith("pc_fieldsplit_") and key.endswith("_fields") for key in options):
+        return options
+    renamed = {}
+    for key, value in options.items():
+        for index, field in enumerate(space):
+            if field.name and key.startswith(start := f"fieldsplit_{index}_"):
+                key = f"fieldsplit_{field.name}_{key.removeprefix(start)}"
+        renamed[key] = value
+    return renamed

@@ -1,0 +1,98 @@
+"""The user's preconditioner, on the true blocks of the Jacobian and on the matrices that Firedrake assembles."""
+
+from __future__ import annotations
+
+import weakref
+
+import firedrake as fd
+import numpy as np
+from firedrake import dmhooks
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.matrix_free.operators import find_sub_block
+from petsc4py import PETSc
+
+from ..quadrature.rule import Array
+from .fields import Mask
+from .jacobian import Jacobian
+from .members import Members
+from .shells import shell
+
+CONTEXT_KEY = "firedrake_fraclap"
+"""Under which the ``appctx`` of Firedrake's solver has the :class:`Preconditioning`."""
+
+
+class Preconditioning:
+    """What a preconditioner works on: a ``jacobian`` with the identity on the unknowns that are ``held``.
+
+    Those are the ``fixed`` ones and those at an active bound. So every field keeps its size under bounds, as
+    Firedrake's preconditioners need. A block without an operator is Firedrake's own matrix.
+    """
+
+    def __init__(self, jacobian: Jacobian, unknown: fd.Function, fixed: Mask, members: Members) -> None:
+        self.jacobian, self.unknown, self.fixed, self.held, self.members = jacobian, unknown, fixed, fixed, members
+
+    def attach(self, pc: PETSc.PC, local: PETSc.Mat, assembled: PETSc.Mat) -> None:
+        """Give ``pc`` its matrices. ``local`` is Firedrake's for the Jacobian without the operators."""
+        own, self.pc, self._local, self._assembled = weakref.proxy(self), pc, local, assembled
+        self._matrix = shell(
+            self.jacobian.space, lambda *given: own._product(*given), lambda *given: own._block(*given)
+        )
+        pc.setOperators(self._matrix, assembled)
+
+    def set_up(self) -> None:
+        """After Firedrake has assembled its matrices."""
+        first, _ = self._matrix.getOwnershipRange()
+        active = (first + np.flatnonzero(self.held & ~self.fixed)).astype(PETSc.IntType)
+        if self.jacobian.atoms.sum(self.held & ~self.fixed).any():
+            for matrix in {each.handle: each for each in (self._local, self._assembled)}.values():
+                if matrix.getType().endswith("aij"):
+                    matrix.zeroRowsColumns(active)
+        self._matrix.assemble()
+        self._assembled.assemble()
+        self.pc.setReusePreconditioner(False)
+        _set_up_blocks(self.pc)
+        self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
+
+    def __call__(self, load: Array, transposed: bool) -> Array:
+        """Apply it."""
+        result, given = self._matrix.createVecs()
+        given.array[:] = load * ~self.held
+        (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
+        return self.members(np.where(self.held, 0.0, result.array_r))
+
+    def _product(self, x: Array, transposed: bool) -> Array:
+        return np.where(self.held, x, self.jacobian(self.members(x * ~self.held), transposed))
+
+    def _block(self, rows: PETSc.IS, columns: PETSc.IS, target: PETSc.Mat | None) -> PETSc.Mat | None:
+        fields = [_fields(each, self.jacobian.space) for each in (rows, columns)]
+        if not (all(fields) and self.jacobian.is_local(*map(set, fields))):
+            return None
+        return self._local.createSubMatrix(rows, columns, target)
+
+
+def _fields(indices: PETSc.IS, space: WithGeometry) -> list[int]:
+    """Those that make up an index set, or none if it cuts through one."""
+    try:
+        return find_sub_block(indices, space.dof_dset.field_ises, space.comm)
+    except LookupError:
+        return []
+
+
+def _set_up_blocks(pc: PETSc.PC) -> None:
+    """Set up a preconditioner, and those of its splits.
+
+    Fields on one space share a DM, on which Firedrake leaves the forms of the last. So each is given its own here.
+    """
+    pc.setUp()
+    context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
+    if pc.getType() != "fieldsplit" or context is None or len(space := context._x.function_space()) == 1:
+        return
+    for ksp in pc.getFieldSplitSubKSP():
+        name = ksp.getOptionsPrefix().removeprefix(f"{pc.getOptionsPrefix()}fieldsplit_").removesuffix("_")
+        if (fields := _fields(pc.getFieldSplitSubIS(name), space)) and (dm := ksp.pc.getDM()):
+            (own,) = context.split([fields])
+            dmhooks.push_appctx(dm, own)
+            try:
+                _set_up_blocks(ksp.pc)
+            finally:
+                dmhooks.pop_appctx(dm, own)

@@ -1,0 +1,100 @@
+"""Whether a singular equation has a solution, and whether what was dropped of its residual may be dropped."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake.exceptions import ConvergenceError
+
+from ..checks import warn
+from ..operations.perform import SIGNIFICANT
+from ..quadrature.rule import Array
+from .krylov import Krylov
+from .members import Members
+from .stopping import Stopping
+
+_EXACT = 1e-12  # of what a matrix does to noise: a constant that it maps to less is a null vector
+_NEAR = 1e-6  # the same for a vector that the user has computed
+_DISCRETISATION = 0.05  # a larger share of the load in a null space that nobody named is a mistake
+
+UNSOLVABLE = (
+    "If the problem is singular, make its load consistent or pass `nullspace`, and `transpose_nullspace` where the "
+    "null space of the transposed Jacobian is another"
+)
+
+
+def require_balance(krylov: Krylov, stopping: Stopping, residual: Array) -> None:
+    """Raise if the equations of one atom add up to a number that no step changes, and that is not zero."""
+    jacobian, atoms, transposed = krylov.jacobian, krylov.jacobian.atoms, not krylov.transposed
+    if jacobian.links and not any(link.is_singular for link in jacobian.links):
+        rows = (
+            [row[0].column_fields for row in jacobian.loads]
+            if krylov.transposed
+            else [c.row_fields for c in jacobian.outputs]
+        )
+        entered = set().union(*rows)
+    else:
+        entered = set()
+    means = atoms.mean(residual, krylov.free)
+    for label in np.flatnonzero(~stopping.is_negligible(means[atoms.labels])):
+        if atoms.parts[label].field in entered:
+            continue
+        ones = 1.0 * (krylov.free & (atoms.labels == label))
+        local = (krylov.left_null if krylov.transposed else krylov.null).dual(jacobian.local(ones, transposed))
+        sizes = jacobian.local(ones, transposed, magnitudes=True)
+        if not (atoms.rms(local, krylov.free) <= _EXACT * atoms.rms(sizes, krylov.free)).all():
+            continue
+        if annihilates(krylov, lambda x: krylov.operator(x, transposed), ones, _EXACT):
+            raise ConvergenceError(
+                f"the equations of field {atoms.parts[label].field} add up to {atoms.sum(residual * ones)[label]:.2g}, "
+                f"and no Newton step can change that, for the Jacobian is singular. {UNSOLVABLE}. If it is singular "
+                "only at this iterate, start from another"
+            )
+
+
+def annihilates(krylov: Krylov, product: Callable[[Array], Array], vector: Array, share: float) -> bool:
+    """Whether the product with a vector is below this share of that with noise of its size, in every atom."""
+    atoms, members = krylov.jacobian.atoms, Members(krylov.jacobian.chain)
+    noise = members(np.random.default_rng(atoms.comm.rank).standard_normal(len(vector)))
+    own, rough = (atoms.rms(product(each), krylov.free) for each in (vector, vector * noise))
+    return bool((own <= share * rough).all())
+
+
+def require_null(krylov: Krylov) -> None:
+    """Raise unless the Jacobian maps the null space to zero."""
+    if not all(annihilates(krylov, krylov.jacobian, each, _NEAR) for each in krylov.null.vectors):
+        raise ValueError(
+            "nullspace holds a vector that the Jacobian does not map to zero, and no solution is without a part in "
+            "it; leave that vector out"
+        )
+
+
+def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool:
+    """Whether no step could remove the dropped part ``M y``.
+
+    That holds if ``Jᵀ (y + t) = 0`` for a ``t`` that is orthogonal to ``y``, for then ``(y + t)·M y`` is not zero.
+    """
+    for y in krylov.left_null.vectors:
+        if not annihilates(krylov, lambda x: krylov.jacobian(x, transposed=True), y, _NEAR):
+            try:
+                solve_transposed(-krylov.jacobian(y, transposed=True))
+            except ConvergenceError:
+                return False
+    return True
+
+
+def report_dropped(share: float, named: bool) -> None:
+    """Warn of a large part of the load in the null space, or raise if the user has not ``named`` that."""
+    if share > _DISCRETISATION and not named:
+        raise ConvergenceError(
+            f"the problem has no solution: the operator is singular, and {share:.1e} of the load lies in its null "
+            "space, the constants. Subtract the mean, add boundary conditions or a reaction, or pass `nullspace` to "
+            "drop that part"
+        )
+    if share > SIGNIFICANT:
+        warn(
+            f"the operator is singular, and {share:.1e} of the norm of the load lies in its null space; that part was "
+            "dropped. Subtract the mean of the load, or add boundary conditions or a reaction",
+            UserWarning,
+        )
