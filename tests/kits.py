@@ -81,7 +81,8 @@ class Kit:
             for i, part in enumerate(self._parts):
                 part.dat.data[...] = self.units.fields[i] * self.units.offset * (i in offsets)
         self.fields = [self.read(i, each) for i, each in enumerate(self._stored)]
-        tests = [weight * test for weight, test in zip(self.weights, fd.TestFunctions(W), strict=True)]
+        tests = fd.TestFunctions(W) if count > 1 else [fd.TestFunction(W)]
+        tests = [weight * test for weight, test in zip(self.weights, tests, strict=True)]
         return (self.fields, tests) if count > 1 else (self.fields[0], tests[0])
 
     def read(self, i, stored):
@@ -202,7 +203,12 @@ class TwinKit(Kit):
 
     def solver(self, F, bcs=None, floating=None, **keywords):
         bcs = [*(bcs or []), *(fd.DirichletBC(*each) for each in self.inherited)]
-        exact = {"snes_rtol": 1e-12, "snes_atol": 1e-13, "snes_stol": 1e-12, "mat_mumps_icntl_24": floating is not None}
+        exact = {
+            "snes_rtol": 1e-12,
+            "snes_atol": 1e-13,
+            "snes_stol": 1e-12,
+            "mat_mumps_icntl_24": int(floating is not None),
+        }
         if any(map(is_real, self.W)):
             exact = {
                 "snes_rtol": 1e-12,

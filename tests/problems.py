@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 from firedrake import dot, dx, inner
+from pyadjoint import stop_annotating
 
 PROBLEMS, DENSE, BOUNDED = {}, [], []
 ONE = fd.Constant(1.0)
@@ -147,7 +148,7 @@ def floating_elastic_body(k):
     U = fd.VectorFunctionSpace(k.mesh(fd.UnitSquareMesh, 4, 4), "CG", 1)
     u, v = k.unknown(U)
     rigid = [fd.as_vector(each) for each in ([ONE, 0], [0, ONE], [0.5 - k.x[1], k.x[0] - 0.5])]
-    with fd.adjoint.stop_annotating():
+    with stop_annotating():
         basis = fd.VectorSpaceBasis([fd.Function(U).interpolate(each) for each in rigid])
         basis.orthonormalize()
     A = k.operator(0, free=True, stiffness=lambda u, v: inner(fd.sym(fd.grad(u)), fd.grad(v)), nullspace=basis)
@@ -276,6 +277,7 @@ def bounds_on_a_split(k):
 def bulk_and_surface(k):
     V = lagrange(k, 4)
     edge = fd.Submesh(V.mesh(), subdomain_id="on_boundary")
+    edge.coordinates.dat.data[:] *= k.units.length  # it has the coordinates that its parent was made with
     (u, p), (v, q) = k.unknown(V * fd.FunctionSpace(edge, "CG", 1), offsets=[0, 1])
     both = fd.Measure("dx", edge, intersect_measures=(fd.Measure("ds", V.mesh()),))
     bulk = (inner(k.grad(u), k.grad(v)) + (u - k.control("f", V, 1, 5)) * v) * dx(V.mesh())

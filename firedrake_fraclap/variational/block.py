@@ -154,7 +154,7 @@ class SolverBlock(Block):
         pairs = zip(self._inputs, tlm_inputs, strict=True)
         directions = [(each, direction) for each, direction in pairs if direction is not None and self._has_role(each)]
         with self._linearised(inputs, [each for each, _ in directions]) as (values, newton, actives):
-            change = np.zeros(len(newton.fixed))
+            change: Array = np.zeros(len(newton.fixed))
             in_equation = [(each, direction) for each, direction in directions if among(each, self._in_equation)]
             for one in self._data:
                 own = [(values(each), step) for each, step in directions if among(each, terminals(*one.expressions))]

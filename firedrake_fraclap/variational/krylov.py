@@ -44,6 +44,7 @@ class Krylov:
         self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
         self.null = self.left_null = Projection(jacobian.space, [])
         self.error: BaseException | None = None
+        self._posed: tuple[Stopping, Array, PETSc.Vec, bool] | None = None
         self.matrix = shell(jacobian.space, lambda *given: own.guarded(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
         if chooses_rtol:

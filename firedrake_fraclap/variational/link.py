@@ -86,19 +86,26 @@ class Link:
         with self.at() as point:
             calculus, self._operation = self.state.calculus, point.operation
             self._outcome, (row,) = evaluate(point.operation, self.state, values(self._call.source))
-            spectrum, lifting = calculus.spectrum(), self.state.lifting
-            self.power: float = point.operation.s
+            spectrum = calculus.spectrum()
+            self.power: float = point.operation.parameters()["s"]
             self.gains = np.sort(np.array([spectrum.lower, spectrum.upper]) ** self.power)
             self.is_singular = bool(calculus.engine.nullspace.dimension)
             self._masses = calculus.engine.pencil.M.diagonal
-            # The operand carries the boundary data, so it cannot be told apart from the lifting more finely than this.
-            self._least_norm = 0.0 if lifting is None else self.gains[0] * lifting.norm
         self.state.system.function(row, self.result)
         self.last = self.evaluated = self._response(row, self._outcome)
 
     def report(self) -> None:
-        """Warn if the last update may have missed ``tol``."""
-        report(self.state, replace(self._outcome, norms=np.maximum(self._outcome.norms, self._least_norm)))
+        """Warn if the last update may have missed ``tol``.
+
+        An unknown operand counts with its own size, for it may be all lifting or null space, with a result of 0.
+        """
+        outcome, state = self._outcome, self.state
+        if outcome.errors[0] > state.settings.tol * outcome.norms[0] and among(self._unknown, terminals(self.load)):
+            with self.at():
+                load = state.read("u", self.moment.values(self._call.source)).load
+                size = state.calculus.dot(load, load / self._masses) ** 0.5
+            outcome = replace(outcome, norms=np.maximum(outcome.norms, self.gains[0] * size))
+        report(state, outcome)
 
     @contextmanager
     def at(self) -> Iterator[Linearisation]:

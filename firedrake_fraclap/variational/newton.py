@@ -53,6 +53,8 @@ class Newton:
         self.snes, self._options, self._floating = self.driver.snes, self.driver.parameters, FloatingConstants(chain)
         chooses_rtol = "ksp_rtol" not in self._options and not self.snes.getUseEW()
         self.krylov = Krylov(self.jacobian, self.driver.preconditioning, self.snes.ksp, chooses_rtol)
+        self._outside_domain: BaseException | None = None
+        self._first_norm = 0.0
         self.driver.use_matrix(self.krylov.matrix)
         self._has_own_test, own = "snes_convergence_test" not in self._options, weakref.proxy(self)
         if self._has_own_test:

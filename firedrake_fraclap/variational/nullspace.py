@@ -44,7 +44,7 @@ def vectors_of(basis: Basis | None, space: WithGeometry) -> list[Array]:
         return (
             [] if basis is None else [*map(local_values, basis._vecs), *[np.ones(local_size(space))] * basis._constant]
         )
-    vectors = []
+    vectors: list[Array] = []
     for field, own in zip(fields_of(space), basis, strict=True):
         for vector in vectors_of(own, field.space) if isinstance(own, fd.VectorSpaceBasis) else []:
             vectors.append(np.zeros(local_size(space)))
@@ -125,12 +125,13 @@ def _links_that_see(chain: Chain, atom: Part) -> list[Link]:
     if any(link.is_nonlinear for link in chain.links):
         return []
     constant = fd.Constant(0.0)
-    shift, entries = ufl.variable(constant), components(chain.u)
-    entries[atom.entries.start] += shift
+    entries = [each + constant if i == atom.entries.start else each for i, each in enumerate(components(chain.u))]
     shifted = Values([(chain.u, tensor(entries, chain.u.ufl_shape))])
     if among(constant, terminals(expand_derivatives(shifted(chain.form)))):
         return []
-    slopes = [(link, expand_derivatives(ufl.diff(shifted(link.read_operand), shift))) for link in chain.links]
+    shift = ufl.variable(constant)
+    operands = [(link, ufl.replace(shifted(link.read_operand), {constant: shift})) for link in chain.links]
+    slopes = [(link, expand_derivatives(ufl.diff(operand, shift))) for link, operand in operands]
     if any(extract_domains(slope) for _, slope in slopes):
         return []
     return [link for link, slope in slopes if not isinstance(slope, ufl.classes.Zero)]

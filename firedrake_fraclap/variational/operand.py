@@ -89,7 +89,7 @@ class OperatorData:
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
             point = Linearisation(call, values, through_source=False)
-            self.moment, self.power = Moment(values, self.state.boundary_values), point.operation.s
+            self.moment, self.power = Moment(values, self.state.boundary_values), point.operation.parameters()["s"]
             yield point
 
 
