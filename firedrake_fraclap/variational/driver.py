@@ -95,6 +95,12 @@ class Driver(fd.NonlinearVariationalSolver):
         with self.inserted_options(), dmhooks.add_hooks(self.snes.getDM(), self, appctx=self._ctx):
             yield
 
+    def recover(self) -> None:
+        """After an exception that passed through the SNES, which leaves its vectors locked and the shared DM altered."""
+        self._work, self._ctx._F = self._work.duplicate(), fd.Cofunction(self._ctx._F.function_space())
+        self.snes.ksp.reset()
+        self.snes.getDM().compose("VI", None)
+
     def allow_bounds(self) -> None:
         """Go over to PETSc's active set method. That drops the line search and its options, so they are read again."""
         snes, search = self.snes, self.snes.getLineSearch().getType()

@@ -65,8 +65,13 @@ class Jacobian:
 
     def spread(self, errors: Array, transposed: bool) -> Array:
         """Roughly the most that these errors in the unknowns, and all those of the links, can put into each row."""
-        through = self._through_links(errors, Link.amplify, transposed, magnitudes=True)
-        return self.local(errors, transposed, magnitudes=True) + through
+        return self._magnitudes(
+            errors, lambda link, load: link.last.error + link.amplify(load, roughest=True), transposed
+        )
+
+    def row_sizes(self, magnitudes: Array, transposed: bool) -> Array:
+        """The size of each row's terms, if nothing cancels, for smooth unknowns of these magnitudes."""
+        return self._magnitudes(magnitudes, lambda link, load: link.amplify(load, roughest=False), transposed)
 
     def is_local(self, rows: set[int], columns: set[int]) -> bool:
         """Whether the block of these fields surely holds no operator."""
@@ -88,6 +93,9 @@ class Jacobian:
             responses[k] = respond(self.links[k], load)
             result += last(responses[k], transposed, magnitudes)
         return result
+
+    def _magnitudes(self, x: Array, respond: Callable[[Link, Array], Array], transposed: bool) -> Array:
+        return self.local(x, transposed, magnitudes=True) + self._through_links(x, respond, transposed, magnitudes=True)
 
     def _leaving_links(self, values: Callable[[Link], Array], transposed: bool) -> Array:
         matrices = [row[0] for row in self.loads] if transposed else self.outputs

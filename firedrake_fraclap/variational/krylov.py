@@ -61,7 +61,8 @@ class Krylov:
         ksp, rtol, self.transposed = self._ksp, self._ksp.getTolerances()[0], transposed
         self._is_forcing = self._chooses_rtol and rtol == DEFAULT_RTOL
         self.error, self._posed = None, None
-        self._weights, self._ignored = np.ones(len(self.free)), np.zeros(len(self.free))
+        self._weights: Array = np.ones(len(self.free))
+        self._ignored: Array = np.zeros(len(self.free))
         self._pc.setOptionsPrefix("firedrake_fraclap_weighted_")  # for under bounds PETSc reads the options again
         ksp.setPC(self._pc)
         try:

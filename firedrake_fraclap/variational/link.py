@@ -121,10 +121,10 @@ class Link:
         self.last = self._response(boundary.join(outcome.vectors[0]), outcome)
         return self.last.values
 
-    def amplify(self, errors: Array) -> Array:
-        """Roughly the most that these errors in the load and its own can put into each value of the last response."""
+    def amplify(self, sizes: Array, roughest: bool) -> Array:
+        """About how large the response to a load of these sizes is, at the worst or else at the least."""
         boundary = self.state.system.boundary
-        return self.last.error + boundary.join(self.gains[1] * errors[boundary.free] / self._masses)
+        return boundary.join(self.gains[int(roughest)] * sizes[boundary.free] / self._masses)
 
     def push_settings(self, x: Array) -> Array:
         """The change of the result that comes through the operator's own dependence on the unknown."""

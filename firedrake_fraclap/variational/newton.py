@@ -168,11 +168,12 @@ class Newton:
             except ConvergenceError:
                 pass
             except PETSc.Error as error:
+                self.driver.recover()
                 if krylov.error is None and not isinstance(error.__cause__, Exception):
                     raise
                 krylov.error = krylov.error or error.__cause__
         if krylov.error is not self._outside_domain:
-            raise krylov.error  # type: ignore[misc]
+            raise krylov.error
         # After a failed line search, PETSc takes a step that is small beside the largest field for success.
         reason = snes.getConvergedReason()
         if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
@@ -230,8 +231,10 @@ class Newton:
         dropped = self._load - self._residual
         if not self.krylov.left_null or (significant := ~self._stopping.is_negligible(dropped)).sum() == 0:
             return 0.0
-        sizes = self.jacobian.atoms.rms(dropped, self.krylov.free)[significant]
-        return float(np.max(sizes / np.hypot(sizes, self._stopping.terms[significant])))
+        sizes, terms = (
+            self.jacobian.atoms.rms(each, self.krylov.free)[significant] for each in (dropped, self._stopping.terms)
+        )
+        return float(np.max(sizes / np.hypot(sizes, terms)))
 
     def _drop_is_sound(self) -> bool:
         """Raise unless the null space is one. If its part of the residual must not be dropped, the answer is no."""

@@ -17,6 +17,7 @@ _DEFAULTS = {
     "snes_atol": 1e-120,  # near where the squares in a norm underflow
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 100,
+    "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",  # or else it stalls near 1e-9
     "ksp_atol": 1e-140,
     "ksp_max_it": 1000,
 }

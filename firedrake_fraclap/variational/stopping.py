@@ -9,15 +9,16 @@ from ..solvers.pencil import EPS
 from .fields import Mask
 from .jacobian import Jacobian
 
-_SLACK = 10  # the terms at the iterate set the scale only if they are this much smaller than the first residual
+_SLACK = 10  # a smaller scale, of the terms at the iterate or of a row, counts only beyond this factor
 _OFFSET = 1e-5  # the share of a field's mean that counts towards the size of a term
 _VANISHED = 1e-24  # a field that has shrunk by this is zero, and its terms set no scale
 _STALLED = 0.5  # a step that leaves more of the residual has made no progress
 _ROUNDING = 10 * EPS  # of each unknown
-_BLURRED = 1000 * EPS  # of a field's largest value: a step that only rounding in the form itself explains
+_BLURRED = 1000 * EPS  # of a field's largest value: a step that rounding in the form itself may explain
 _BLOWN_UP = 1e-3  # rounding that a growing iterate brings in excuses at most this share of the first residual
 _REACHABLE = 1e-10  # the most that one linear solve is asked to reduce a residual by
 _LEAST = 1e-3  # and the least
+_SPREAD = 100  # between the atoms' relative targets; a Krylov method stalls under weights that are far from balanced
 _MARGIN = 0.3  # of what is allowed, for the linear solve to aim at
 
 
@@ -28,16 +29,17 @@ class Stopping:
 
         allowed = rtol · min(its first residual, the size of its terms now) + the operators' noise in that row.
 
-    Where the last step made no progress, it may also have a ``floor``: what rounding can put into that row. The first
-    guess passes only with a residual of zero, for a change that is small beside the noise may add up over time steps.
+    A row whose coefficients are far smaller than the others' gets only its share of the first part. Where the last
+    step made no progress, the atom may also have a floor: what rounding can put into that row. The first guess passes
+    only with a residual of zero, for a change that is small beside the noise may add up over time steps.
     """
 
     def __init__(self, jacobian: Jacobian, transposed: bool, rtol: float, stol: float) -> None:
         self._jacobian, self._atoms, self._transposed = jacobian, jacobian.atoms, transposed
-        self._rtol, self._stol = rtol, stol
-        self._first, self._peaks = np.zeros((2, len(self._atoms.parts)))
+        self._rtol, self._stol, self._labels = rtol, stol, jacobian.atoms.labels
+        self._peaks = np.zeros(len(self._atoms.parts))
+        self._first_rows = self._residual = np.zeros(len(self._labels))
         self._first_floor: Array | None = None
-        self._sizes = np.full(len(self._atoms.parts), np.inf)
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
 
     @property
@@ -52,31 +54,31 @@ class Stopping:
 
     def judge(self, x: Array, residual: Array, free: Mask, step: Array | None) -> None:
         """An iterate whose residual was the links' last work, and the full ``step`` that led to it, if any."""
-        atoms, jacobian, labels = self._atoms, self._jacobian, self._atoms.labels
-        self._residual, self._free = residual, free
-        before, self._sizes = self._sizes, atoms.rms(residual, free)
-        self.has_grown = bool(((self._sizes > self._first) | (self._first == 0)).any())
-        self._first = np.maximum(self._first, self._sizes)
+        atoms, jacobian, transposed = self._atoms, self._jacobian, self._transposed
+        last, self._residual, self._free = self._residual, residual, free
         largest = atoms.largest(x)
+        varying = x - (1 - _OFFSET) * atoms.mean(x, np.ones(len(x), dtype=bool))[self._labels]
         self._peaks = np.maximum(self._peaks, largest)
+        self._shares = self._row_shares()
 
-        varying = x - (1 - _OFFSET) * atoms.mean(x, np.ones(len(x), dtype=bool))[labels]
-        terms = jacobian.local_sizes(varying, self._transposed) + jacobian.operator_sizes(self._transposed)
-        self.terms = atoms.rms(terms, free)
+        self._sizes, first = self._size(residual), self._size(self._first_rows)
+        self.has_grown = bool(((self._sizes > first) | (first == 0)).any())
+        self.widen(np.abs(residual) * free)
+        self.terms = jacobian.local_sizes(varying, transposed) + jacobian.operator_sizes(transposed)
         vanished = (largest <= _VANISHED * self._peaks) & (self._peaks > 0)
-        self._ceiling = np.where(vanished | (step is None), np.inf, _SLACK * self.terms)
-        self._noise = jacobian.noise(self._transposed)
+        self._ceiling = np.where(vanished | (step is None), np.inf, _SLACK * self._size(self.terms))
+        self._noise = jacobian.noise(transposed)
 
-        errors = _ROUNDING * np.abs(x)
-        if step is not None:
-            blur = self._stol * atoms.largest(varying) + _BLURRED * self._peaks
-            errors += np.where(atoms.largest(step) <= blur, blur, 0.0)[labels] * free
-        floor = jacobian.spread(errors, self._transposed)
+        floor = jacobian.spread(_ROUNDING * np.abs(x), transposed)
         self._first_floor = floor if self._first_floor is None else self._first_floor
-        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._first[labels])
+        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._rows(self._first))
+        blur = self._stol * atoms.largest(varying) + _BLURRED * self._peaks
+        if step is not None and (settled := atoms.largest(step) <= blur).any():
+            self._floor += jacobian.local((blur * settled)[self._labels] * free, transposed, magnitudes=True)
+        self._floor = np.maximum(self._floor, self._rows(self._size(self._floor)))  # entries cancel in quadrature too
 
         self._at_floor = self.is_negligible(residual)
-        stalled = self._at_floor & (self._sizes > _STALLED * before)
+        stalled = self._at_floor & (self._sizes > _STALLED * self._size(last))
         self.solved = self._sizes == 0 if step is None else self._within(residual, self._allowed()) | stalled
 
     def is_negligible(self, load: Array) -> Mask:
@@ -84,25 +86,46 @@ class Stopping:
         return self._within(load, self._allowed() + self._floor)
 
     def widen(self, reach: Array) -> Array:
-        """Count the size of the terms that the next step brings into each row towards the first residual.
+        """Count terms of these sizes towards the first residual, and return that of each atom.
 
-        An equation that the first guess satisfies has no other scale. It returns the scales.
+        An equation that the first guess satisfies has no scale but that of the terms that a step brings into it.
         """
-        self._first = np.maximum(self._first, self._atoms.rms(reach, self._free))
+        self._first_rows = np.maximum(self._first_rows, reach)
+        self._first = self._size(self._first_rows)
         return self._first
 
     def targets(self) -> tuple[Array, float]:
         """Weights for the rows, and the reduction of the weighted norm with which a linear solve meets this test."""
-        atoms, labels = self._atoms, self._atoms.labels
-        progress = np.max(self._sizes / np.where(self._first > 0, self._first, np.inf), where=~self.solved, initial=0.0)
-        targets = self._allowed() + self._floor + _REACHABLE * progress * self._first[labels]
+        atoms, first = self._atoms, np.where(self._first > 0, self._first, np.inf)
+        progress = np.max(self._sizes / first, where=~self.solved, initial=0.0)
+        targets = self._allowed() + self._floor + _REACHABLE * progress * self._rows(self._first)
+        if (known := (relative := self._size(targets) / first) > 0).any():
+            limit = _SPREAD * relative[known].min()
+            targets *= (limit / np.maximum(relative, limit))[self._labels]
         targets = np.where(targets > 0, targets, atoms.largest(targets).max() or 1.0)  # rows that nothing reaches
-        weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self._free), 1))[labels])
+        weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self._free), 1))[self._labels])
         excess = np.sqrt(atoms.sum((weights * self._residual * self._free) ** 2)[~self.solved].sum())
         return weights, float(np.clip(_MARGIN / max(excess, _MARGIN), _REACHABLE, _LEAST))
 
+    def _row_shares(self) -> Array:
+        """The size of each row's coefficients beside those of its atom, in the block where that is largest; at most 1."""
+        shares = np.zeros(len(self._labels))
+        for label in range(len(self._atoms.parts)):
+            rows = self._jacobian.row_sizes(1.0 * (self._labels == label), self._transposed)
+            typical = self._atoms.rms(rows, self._free)[self._labels] / _SLACK
+            shares = np.maximum(shares, rows / np.where(typical > 0, typical, np.inf))
+        return np.where((shares > 0) & (shares < 1), shares, 1.0)
+
+    def _size(self, rows: Array) -> Array:
+        """One number for each atom."""
+        return self._atoms.rms(rows / self._shares, self._free)
+
+    def _rows(self, sizes: Array) -> Array:
+        """The reverse."""
+        return sizes[self._labels] * self._shares
+
     def _allowed(self) -> Array:
-        return self._rtol * np.minimum(self._first, self._ceiling)[self._atoms.labels] + self._noise
+        return self._rtol * self._rows(np.minimum(self._first, self._ceiling)) + self._noise
 
     def _within(self, load: Array, allowed: Array) -> Mask:
         with np.errstate(all="ignore"):

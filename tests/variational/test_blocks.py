@@ -1,0 +1,134 @@
+"""Firedrake's preconditioners on the blocks without an operator, and the solver's other keywords."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from oracle import Dense, distance, gather, noise, square
+from problems import FRACTIONAL, python_pc
+
+from firedrake_fraclap import FracLap, FractionalSolver
+
+LOCAL = {
+    "lu": {"ksp_type": "preonly", "pc_type": "lu"},
+    "gamg": {"ksp_type": "preonly", "pc_type": "gamg"},
+    "AssembledPC": python_pc("firedrake.AssembledPC", assembled_pc_type="lu"),
+    "P1PC": python_pc("firedrake.P1PC", pmg_mg_coarse_pc_type="lu"),
+}
+
+
+def per_step(solver):
+    return solver.snes.getLinearSolveIterations() / solver.snes.getIterationNumber()
+
+
+def coupled(V, names=(None, None)):
+    W = fd.FunctionSpace(V.mesh(), "CG", 1, name=names[0]) * fd.FunctionSpace(V.mesh(), "CG", 2, name=names[1])
+    w, (a, b), (v, q) = fd.Function(W), fd.TrialFunctions(W), fd.TestFunctions(W)
+    u, p = fd.split(w)
+    F = ((FracLap(V, 0.5)(u) + p - 9 - noise(V)) * v + inner(grad(p), grad(q)) - u * q) * dx
+    return F, w, fd.DirichletBC(W.sub(1), 0, "on_boundary"), (a * v + inner(grad(b), grad(q))) * dx
+
+
+def check_split(local, variant):
+    F, w, bc, Jp = coupled(square(12), ("u", "p") if variant == "names" else (None, None))
+    bounds = (fd.Function(w.function_space()).assign(-np.inf), fd.Function(w.function_space()).assign(np.inf))
+    bounds[1].sub(0).assign(2.5)
+    bounds = bounds if variant == "bounds" else None
+    FractionalSolver(F, w, bc).solve(bounds)
+    right = w.copy(deepcopy=True)
+    parameters = {"pc_type": "fieldsplit", "fieldsplit_0": FRACTIONAL, "fieldsplit_1": LOCAL[local]}
+    parameters |= {"schur": {"pc_fieldsplit_type": "schur"}, "matfree": {"mat_type": "matfree"}}.get(variant, {})
+    solver = FractionalSolver(F, w.zero(), bc, Jp=Jp if variant == "Jp" else None, solver_parameters=parameters)
+    solver.solve(bounds)
+    assert max(distance(w.sub(i), right.sub(i)) for i in range(2)) < 1e-6 and per_step(solver) <= 25
+    assert (np.concatenate(w.comm.allgather(w.sub(0).dat.data_ro)).max() == 2.5) == (variant == "bounds")
+    assert len(solver.snes.ksp.pc.getFieldSplitSubKSP()) == 2
+
+
+@pytest.mark.parametrize("variant", ["plain", "schur", "Jp", "bounds"])
+@pytest.mark.parametrize("local", LOCAL)
+def test_beside_the_fractional_one(local, variant):
+    check_split(local, variant)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("case", [("AssembledPC", "matfree"), ("lu", "names"), ("gamg", "bounds")], ids=" ".join)
+def test_more_splits(case):
+    check_split(*case)
+
+
+@pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
+def test_stokes_with_a_schur_complement(mat_type):
+    counts = []
+    for n in 4, 12:
+        Q = square(n)
+        U = fd.VectorFunctionSpace(Q.mesh(), "CG", 2)
+        w, (x, y) = fd.Function(U * Q), fd.SpatialCoordinate(Q.mesh())
+        (u, p), (v, q), A = fd.split(w), fd.TestFunctions(U * Q), FracLap(U, 1)
+        rest = (-p * fd.div(v) - q * fd.div(u) - fd.sin(3 * y) * x * v[0]) * dx
+        basis = fd.MixedVectorSpaceBasis(U * Q, [(U * Q).sub(0), fd.VectorSpaceBasis(constant=True, comm=Q.comm)])
+        parameters = {"mat_type": mat_type, "pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
+        parameters |= {"fieldsplit_0": FRACTIONAL, "fieldsplit_1": python_pc("firedrake.MassInvPC")}
+        F = 1e3 * inner(A(u), v) * dx + rest
+        solver = FractionalSolver(F, w, nullspace=basis, solver_parameters=parameters, appctx={"mu": -1e3})
+        solver.solve()
+        counts.append(per_step(solver))
+        own = w.copy(deepcopy=True)
+        bc, exact = fd.DirichletBC((U * Q).sub(0), 0, "on_boundary"), {"mat_mumps_icntl_24": 1, "snes_type": "ksponly"}
+        fd.solve(1e3 * inner(grad(u), grad(v)) * dx + rest == 0, w.zero(), bc, solver_parameters=exact)
+        assert distance(own.sub(0), w.sub(0)) < 1e-6
+    assert counts[1] <= min(counts[0] + 10, 30)
+
+
+@pytest.mark.parametrize("name", ["lu", "gamg", "AssembledPC", "P1PC", "mg"])
+def test_on_the_local_part_of_one_field(name):
+    V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(3, 3), 1)[-1], "CG", 2)
+    u, v, f, oracle = fd.Function(V), fd.TestFunction(V), noise(V), Dense(V)
+    F = (inner(grad(u), grad(v)) + (FracLap(V, 0.3)(u) - f) * v) * dx
+    solver = FractionalSolver(F, u, solver_parameters={**LOCAL.get(name, {"pc_type": name}), "ksp_type": "fgmres"})
+    solver.solve()
+    assert oracle.error(u, oracle.function(lambda lam: 1 / (lam + lam**0.3), f)) < 1e-6 and per_step(solver) <= 25
+
+
+def test_bounds_at_any_scale_keep_the_options(capfd):
+    V = square(6)
+    A, v, f, results = FracLap(V, 0.5), fd.TestFunction(V), noise(V), []
+    parameters = {"snes_linesearch_type": "l2", "snes_vi_monitor": None, "snes_max_it": 31}
+    for scale in 1, 1e-12, 1e12:
+        u, size = fd.Function(V), fd.Constant(scale)
+        solver = FractionalSolver((A(u) - 10 * size * f) * v * dx, u, solver_parameters=parameters)
+        snes, search = solver.snes, solver.snes.getLineSearch().getType()
+        solver.solve((fd.Function(V), fd.Function(V).assign(0.5 * size)))
+        assert snes is solver.snes and snes.getLineSearch().getType() == search and snes.getTolerances()[3] == 31
+        results.append(gather(u) / scale)
+    assert results[1] == pytest.approx(results[0], abs=1e-7) and results[2] == pytest.approx(results[0], abs=1e-7)
+    assert results[0].max() == 0.5 and "Active lower constraints" in capfd.readouterr().out
+
+
+def test_the_form_compilers_parameters():
+    V = square(4)
+    A, u, v, x = FracLap(V, 0.5), fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())[0]
+    F = (A(u) - fd.sin(20 * x)) * v * dx
+    FractionalSolver(F, u, form_compiler_parameters={"quadrature_degree": 2}).solve()
+    assert distance(u, A.solve(fd.sin(20 * x) * v * dx(degree=2))) < 1e-6 < 1e-2 < distance(u, A.solve(fd.sin(20 * x)))
+
+
+def test_lhs_and_rhs():
+    V = square(6)
+    A, f, u = FracLap(V, 0.6, bcs=fd.DirichletBC(V, 2, 1)), noise(V), fd.Function(V)
+    w, v = fd.TrialFunction(V), fd.TestFunction(V)
+    F = (w - f + 0.1 * (A(w) + A(f)) / 2) * v * dx
+    FractionalSolver(fd.lhs(F) == fd.rhs(F), u).solve()
+    assert distance(u, A.resolvent(0.05)(f - 0.05 * A.apply(f))) < 1e-7
+
+
+@pytest.mark.parametrize("degrees", [(1, 2), (2, 1)], ids=str)
+def test_an_operator_of_another_degree(degrees):
+    V = square(4, degrees[0])
+    Q = fd.FunctionSpace(V.mesh(), "CG", degrees[1])
+    g = fd.Function(Q).interpolate(1 + fd.SpatialCoordinate(V.mesh())[0])
+    A, u, v, f = FracLap(Q, 0.5, bcs=fd.DirichletBC(Q, g, (1, 3))), fd.Function(V), fd.TestFunction(V), noise(V)
+    FractionalSolver((A(u) + u - f) * v * dx, u).solve()
+    oracle, bc = Dense(Q, bcs=[fd.DirichletBC(Q, g, (1, 3))]), fd.DirichletBC(V, g + fd.Constant(0), (1, 3))
+    term = fd.Function(Q, val=oracle.apply(0.5, u * fd.TestFunction(Q) * dx))
+    assert distance(u, fd.project(f - term, V, bcs=bc, solver_parameters={"ksp_rtol": 1e-12})) < 1e-6

@@ -1,0 +1,110 @@
+"""Singular equations: what is dropped, what is refused, and that the result has no part in the null space."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from oracle import Dense, distance, gather, noise, square
+
+from firedrake_fraclap import FracLap, FractionalSolver
+
+
+def constants(W, field=None):
+    basis = fd.VectorSpaceBasis(constant=True, comm=W.comm)
+    return (
+        basis if field is None else fd.MixedVectorSpaceBasis(W, [basis if i == field else W.sub(i) for i in range(2)])
+    )
+
+
+@pytest.mark.parametrize("method", ["fgmres", "gmres", "cg", "minres", "bcgs"])
+@pytest.mark.parametrize("named", [True, False])
+def test_the_result_has_no_part_in_it(method, named):
+    V = square(8)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    f = fd.sin(3 * x) + y**2
+    f -= fd.Constant(fd.assemble(f * dx))  # consistent but for quadrature
+    u, v, oracle = fd.Function(V).assign(noise(V) + 7), fd.TestFunction(V), Dense(V, bcs=None, null=1)
+    F, nullspace = (FracLap(V, 0.6, bcs=None)(u) - f) * v * dx, constants(V) if named else None
+    FractionalSolver(F, u, nullspace=nullspace, solver_parameters={"ksp_type": method}).solve()
+    assert oracle.error(u, oracle.solve(0.6, f * v * dx)) < 1e-6 and abs(fd.assemble(u * dx)) < 1e-14
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_large_part_is_dropped_with_a_warning_only_if_the_null_space_is_named():
+    V = square(6)
+    u, v, f, oracle = fd.Function(V), fd.TestFunction(V), noise(V) + 1, Dense(V, bcs=None, null=1)
+    F = (FracLap(V, 0.6, bcs=None)(u) - f) * v * dx
+    with pytest.raises(fd.ConvergenceError, match="no solution.*`nullspace`"):
+        FractionalSolver(F, u).solve()
+    assert not gather(u).any()
+    with pytest.warns(UserWarning, match="the operator is singular.*dropped"):
+        FractionalSolver(F, u, nullspace=constants(V)).solve()
+    assert oracle.error(u, oracle.solve(0.6, f * v * dx)) < 1e-6
+    FractionalSolver(F, u.zero(), nullspace=constants(V), transpose_nullspace=constants(V)).solve()
+    assert oracle.error(u, oracle.solve(0.6, f * v * dx)) < 1e-6
+
+
+def test_an_unsymmetric_problem_drops_what_solve_drops():
+    V = square(6)
+    w, A, old = fd.Function(V * V), FracLap(V, 0.5, bcs=None), fd.Function(V).assign(1 + 0.2 * noise(V))
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(V * V)
+    w.sub(0).assign(old)
+    F = ((u - old) / 0.01 * v + u * inner(grad(p), grad(v)) + (A(p) - u + 0.5) * q) * dx
+    with pytest.warns(UserWarning, match="the operator is singular"):
+        FractionalSolver(F, w, nullspace=constants(V * V, 1)).solve()
+    oracle = Dense(V, bcs=None, null=1)
+    assert oracle.error(w.sub(1), oracle.solve(0.5, fd.Function(V).assign(w.sub(0)))) < 1e-6
+    assert fd.assemble(u * dx) == pytest.approx(fd.assemble(old * dx), rel=1e-9)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_transposed_null_space_in_another_field(named):
+    V = square(6)
+    W, oracle, g, offset = V * V, Dense(V, bcs=None, null=1), fd.Function(V).assign(noise(V) + 3), fd.Constant(0)
+    w, f = fd.Function(W), oracle.samples()[1]
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(W)
+    F = ((FracLap(V, 0.5, bcs=None)(p) - f - offset) * v + (u - g) * q) * dx
+    solver = FractionalSolver(F, w, nullspace=constants(W, 1) if named else None)
+    solver.solve()
+    assert distance(w.sub(0), g) < 1e-7 and oracle.error(w.sub(1), oracle.solve(0.5, f)) < 1e-6
+    offset.assign(1)
+    with pytest.raises(fd.ConvergenceError, match="add up to -1.*transpose_nullspace"):
+        solver.solve()
+    assert solver.snes.getLinearSolveIterations() == 0
+    FractionalSolver(F, w.zero(), nullspace=constants(W, 1), transpose_nullspace=constants(W, 0)).solve()
+    assert distance(w.sub(0), g) < 1e-7 and oracle.error(w.sub(1), oracle.solve(0.5, f)) < 1e-6
+
+
+def test_an_inflow_without_an_outflow_fails_at_once():
+    Q = square(4)
+    U = fd.VectorFunctionSpace(Q.mesh(), "CG", 2)
+    w, x = fd.Function(U * Q), fd.SpatialCoordinate(Q.mesh())
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(U * Q)
+    A = FracLap(U, 0.75, bcs=fd.DirichletBC(U, x, "on_boundary"))
+    solver = FractionalSolver((inner(A(u), v) - p * fd.div(v) - q * fd.div(u)) * dx, w)
+    with pytest.raises(fd.ConvergenceError, match="field 1 add up to -2.*`nullspace`"):
+        solver.solve()
+    assert solver.snes.getLinearSolveIterations() == 0
+
+
+def test_a_reaction_that_is_flat_at_first_and_an_obstacle_leave_no_null_space():
+    V = square(6)
+    A, u, v, f = FracLap(V, 0.5, bcs=None), fd.Function(V).assign(0.1), fd.TestFunction(V), noise(V) + 8
+    FractionalSolver((A(u) + u**3 - f) * v * dx, u).solve()
+    assert fd.assemble(u**3 * dx) == pytest.approx(fd.assemble(f * dx), rel=1e-7)
+    below = noise(V)
+    FractionalSolver((A(u) + 1) * v * dx, u.assign(below)).solve((below, fd.Function(V).assign(np.inf)))
+    gap, force = gather(u) - gather(below), gather(fd.assemble((A(u) + 1) * v * dx))
+    assert gap.min() == 0 and force.min() > -1e-8 and np.abs(gap * force).max() < 1e-8
+
+
+def test_a_vector_that_is_not_null_is_refused():
+    V = square(6)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    for A, words in (
+        (FracLap(V, 0.5), "boundary conditions"),
+        (FracLap(V, 0.5, bcs=None, reaction=1), "not map to zero"),
+    ):
+        with pytest.raises(ValueError, match=f"^nullspace.*{words}"):
+            FractionalSolver((A(u) - 1 - noise(V)) * v * dx, u, nullspace=constants(V)).solve()
+        assert not gather(u).any()

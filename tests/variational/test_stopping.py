@@ -1,0 +1,151 @@
+"""Success means that every equation is solved, whatever else is in the problem and whatever came before."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from oracle import Dense, distance, gather, noise, square
+
+from firedrake_fraclap import FracLap, FractionalSolver
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [None, {"snes_linesearch_type": "bt"}, {"snes_atol": 0}, {"ksp_type": "gmres"}, {"ksp_rtol": 1e-3}],
+    ids=str,
+)
+def test_a_large_field_does_not_freeze_a_small_one(parameters):
+    V = square(8)
+    w, old = fd.Function(V * V), fd.Function(V)
+    (p, c), (q, v) = fd.split(w), fd.TestFunctions(V * V)
+    F = (FracLap(V, 0.5)(p) - 1e12) * q * dx + ((c - old) / 10 - (1 - c**2) / 100) * v * dx
+    solver, right = FractionalSolver(F, w, solver_parameters=parameters), 0.0
+    for _ in range(5):
+        solver.solve()
+        old.assign(w.sub(1))
+        right = 5 * (np.sqrt(1 + 0.4 * (right + 0.1)) - 1)
+    assert gather(old) == pytest.approx(right, rel=1e-7)
+
+
+def test_noise_excuses_only_the_rows_that_it_enters():
+    V = square(8)
+    x, u, v = fd.SpatialCoordinate(V.mesh())[0], fd.Function(V), fd.TestFunction(V)
+    A, far = FracLap(V, 0.5, bcs=None, tol=1e-3), gather(fd.Function(V).interpolate(x)) > 0.6
+    lumped = dx(scheme="KMV", degree=1)
+    F = fd.conditional(x < 0.5, 1e9, 0) * (A(u) + u - x) * v * dx + (u**3 + u - 10) * v * lumped
+    FractionalSolver(F, u, solver_parameters={"pc_type": "lu"}).solve()
+    assert gather(u)[far] == pytest.approx(2, rel=1e-7)
+
+
+def test_a_drift_below_the_noise_adds_up():
+    V = square(8)
+    A, v = FracLap(V, 0.5, bcs=None, tol=1e-3), fd.TestFunction(V)
+    u = Dense(V, bcs=None, null=1).samples()[1]
+    old, force = u.copy(deepcopy=True), A.apply(u)
+    solver = FractionalSolver((u - old + A(u) - force - 1e-4) * v * dx, u)
+    for _ in range(10):
+        solver.solve()
+        old.assign(u)
+    assert fd.assemble(u * dx) == pytest.approx(1e-3, rel=1e-2)
+
+
+def test_nothing_carries_over_and_a_far_first_guess_sets_no_scale():
+    V = square(8)
+    oracle, A, u, v = Dense(V), FracLap(V, 0.5), fd.Function(V), fd.TestFunction(V)
+    weight, size, f = fd.Constant(1.0), fd.Constant(1.0), noise(V)
+    solver = FractionalSolver(weight * (A(u) - size * f) * v * dx, u)
+    for factor, scale in (1e10, 1), (1, 2), (1, 1e10), (1, 1e-10), (1e-30, 1e-30):
+        weight.assign(factor), size.assign(scale), solver.solve()
+        assert oracle.error(u, scale * oracle.solve(0.5, f)) < 1e-6
+    size.assign(0), solver.solve()
+    assert np.abs(gather(u)).max() < 1e-45
+
+
+@pytest.mark.parametrize("parameters", [None, {"snes_linesearch_type": "bt"}], ids=str)
+def test_a_first_guess_that_is_the_solution(parameters):
+    V = square(6)
+    A, v, box = FracLap(V, 0.5), fd.TestFunction(V), (fd.Function(V), fd.Function(V).assign(np.inf))
+    for f, bounds in (-1, box), (0, box), (0, None):
+        u = fd.Function(V)
+        solver = FractionalSolver((A(u) - fd.Constant(f)) * v * dx, u, solver_parameters=parameters)
+        solver.solve(bounds)
+        assert not gather(u).any() and solver.snes.getIterationNumber() == 0
+    solver = FractionalSolver((A(u) + u**3 - 10) * v * dx, u, solver_parameters=parameters)
+    for _ in range(4):
+        solver.solve()
+        assert distance(u, A.solve(10 - u**3)) < 1e-7
+    assert solver.snes.getIterationNumber() <= 2
+
+
+@pytest.mark.parametrize("f", [0, 1])
+def test_a_first_guess_at_the_boundary_value_gives_no_warning(f):
+    V = square(8)
+    A, u = FracLap(V, 0.6, bcs=fd.DirichletBC(V, 293.0, "on_boundary")), fd.Function(V).assign(293)
+    FractionalSolver((A(u) - fd.Constant(f)) * fd.TestFunction(V) * dx, u).solve()
+    assert gather(u) - 293 == pytest.approx(f * Dense(V).solve(0.6, fd.TestFunction(V) * dx), abs=1e-8)
+
+
+def test_rounding_that_only_the_form_knows_of():
+    V = square(6)
+    u, v, f = fd.Function(V), fd.TestFunction(V), noise(V)
+    solver = FractionalSolver((1e-3 * FracLap(V, 0.5, bcs=None)(u) + (1e3 + u) ** 4 - 1e12 - 4e9 * f) * v * dx, u)
+    for _ in range(3):
+        solver.solve()
+        assert distance(u, f) < 1e-2
+
+
+def test_a_fluid_at_rest():
+    Q = square(4)
+    U = fd.VectorFunctionSpace(Q.mesh(), "CG", 2)
+    w, y = fd.Function(U * Q), fd.SpatialCoordinate(Q.mesh())[1]
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(U * Q)
+    basis = fd.MixedVectorSpaceBasis(U * Q, [(U * Q).sub(0), fd.VectorSpaceBasis(constant=True, comm=Q.comm)])
+    F = (inner(FracLap(U, 0.75)(u), v) - p * fd.div(v) - q * fd.div(u) + 1e4 * v[1]) * dx
+    solver = FractionalSolver(F, w, nullspace=basis)
+    for _ in range(2):
+        solver.solve()
+        assert distance(w.sub(1), 1e4 * (0.5 - y)) < 1e-7 and fd.norm(u) < 1e-5
+
+
+def test_an_iterate_that_the_operator_refuses_is_a_failure_and_the_solver_goes_on():
+    V = square(6)
+    u, v, f = fd.Function(V).assign(1), fd.TestFunction(V), fd.Constant(-50)
+    A = FracLap(V, 0.5, bcs=None, reaction=1)
+    solver = FractionalSolver((A(fd.sqrt(u)) - f) * v * dx, u)
+    with pytest.raises(fd.ConvergenceError, match="NaN"):
+        solver.solve()
+    assert (gather(u) == 1).all()
+    f.assign(2), solver.solve()
+    assert gather(u) == pytest.approx(4)
+
+
+def test_the_monitor_and_the_users_tolerances_mean_the_true_residual():
+    V = square(6)
+    w, norms = fd.Function(V * V), []
+    (a, b), (p, q) = fd.split(w), fd.TestFunctions(V * V)
+    F = (
+        (FracLap(V, 0.5, bcs=None)(a) + a**3 + a - 9 - noise(V)) * p + 1e-6 * (inner(grad(b), grad(q)) + (b - a) * q)
+    ) * dx
+    solver = FractionalSolver(F, w, solver_parameters={"snes_atol": 1e-2})
+    solver.snes.setMonitor(
+        lambda snes, step, norm: norms.append((norm, np.linalg.norm(np.hstack(fd.assemble(F).dat.data_ro))))
+    )
+    solver.solve()
+    shown, true = np.transpose(norms)
+    assert shown == pytest.approx(true, rel=1e-5) and true[-1] < 1e-2 < true[-2]
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_an_exception_in_a_monitor_leaves_all_usable(bounded):
+    V = square(6)
+    A, u, v = FracLap(V, 0.5), fd.Function(V), fd.TestFunction(V)
+    solver = FractionalSolver((A(u) + u**3 - 10) * v * dx, u)
+    bounds = (fd.Function(V), fd.Function(V).assign(50)) if bounded else None
+    for stop in solver.snes.setMonitor, solver.snes.ksp.setMonitor:
+        stop(lambda _, step, norm: 1 / (step - 1))
+        with pytest.raises(ZeroDivisionError):
+            solver.solve(bounds)
+        solver.snes.monitorCancel(), solver.snes.ksp.monitorCancel()
+        assert not gather(u).any()
+    solver.solve(bounds)
+    assert distance(u, A.solve(10 - u**3)) < 1e-7
