@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, WhiteNoiseGenerator
 from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import stop_annotating
+from pyadjoint import AdjFloat, stop_annotating
 from ufl.core.expr import Expr
 
-from .checks import AccuracyWarning, positive_number, warn
+from .adjoint.floats import followed
+from .adjoint.nodal import NodalMeans, Scaled
+from .checks import positive_number, warn
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, is_conforming
 from .discretisation.terminals import LIVE, terminals
 from .discretisation.watch import Watch
@@ -40,7 +43,8 @@ class MaternCovariance(CovarianceOperatorBase):
     .. math:: \sigma^2 \, \frac{2^{1-\nu}}{\Gamma(\nu)} \, z^\nu K_\nu(z).
 
     A sample is :math:`\tau (\kappa^2 - \nabla\cdot H\nabla)^{-\alpha/2}` of white noise, where
-    :math:`\alpha = \nu + d/2`, and :math:`\tau` is what gives the variance :math:`\sigma^2` at each node.
+    :math:`\alpha = \nu + d/2`, and :math:`\tau` is what gives the variance :math:`\sigma^2` at each node. All four methods
+    are taped, with derivatives in their argument and in ``length``, ``sigma`` and ``anisotropy``.
 
     Parameters
     ----------
@@ -88,16 +92,16 @@ class MaternCovariance(CovarianceOperatorBase):
     ) -> None:
         check_space(V)
         mesh, dimension = V.mesh(), V.mesh().topological_dimension
-        with collectively(V.comm):
+        with stop_annotating(), collectively(V.comm):
             nu, self._tol = positive_number("smoothness", smoothness), arguments.tolerance(tol)
             _check_choices(V, nu + dimension / 2, boundary, seed, keywords)
-            self._fields = {
-                "length": as_field("length", length, mesh, [()]),
-                "sigma": as_field("sigma", sigma, mesh, [()]),
-            }
+            given = {"length": length, "sigma": sigma}
+            fields = {name: as_field(name, value, mesh, [()]) for name, value in given.items()}
             square = (mesh.geometric_dimension,) * 2
-            self._H = None if anisotropy is None else as_field("anisotropy", anisotropy, mesh, [square])
+            H = None if anisotropy is None else as_field("anisotropy", anisotropy, mesh, [square])
         require_same(V.comm, {"smoothness": nu, "boundary": boundary, "seed": seed})
+        self._fields = {name: _following(given[name], field, mesh) for name, field in fields.items()}
+        self._H = None if H is None else _following(anisotropy, H, mesh)
         self._V, self._power = V, nu + dimension / 2
         self._watch = Watch([*terminals(*self._fields.values(), self._H), mesh.coordinates])
         self._check_fields()
@@ -108,7 +112,8 @@ class MaternCovariance(CovarianceOperatorBase):
         size = (
             fd.Constant(variance(nu, dimension) ** -0.5) * self._fields["sigma"] * _determinant(self._H, mesh) ** 0.25
         )
-        self._tau = size * (kappa / unit) ** fd.Constant(nu) * unit ** (-dimension / 2)
+        tau = size * (kappa / unit) ** fd.Constant(nu) * unit ** (-dimension / 2)
+        self._tau = NodalMeans("sigma, length and anisotropy", tau, V, fixed={"smoothness": smoothness})
         beta = robin_coefficient(nu) if boundary == "robin" else None
         bcs = "on_boundary" if boundary == "zero" else None
         self._make = partial(FracLap, V, form=_stiffness(V, kappa, self._H, beta, unit), bcs=bcs, **keywords)
@@ -128,56 +133,42 @@ class MaternCovariance(CovarianceOperatorBase):
         self._check_arguments(fd.Function, tensor=tensor)
         with stop_annotating():
             noise = (rng or self._rng).sample()
-        return self._product(self._scale() * self._root.solve(noise), tensor)
+        scale = self._scale()
+        return Scaled(self._root.solve(noise), scale, 1)(tensor)
 
     def apply_action(self, x: fd.Cofunction, *, tensor: fd.Function | None = None) -> fd.Function:
         """Return :math:`B x`: at each point, the covariance of the field there with the functional ``x`` of it."""
         self._check_arguments(fd.Cofunction, x=x)
         self._check_arguments(fd.Function, tensor=tensor)
         scale = self._scale()
-        load = fd.assemble(fd.interpolate(scale * fd.TestFunction(self._V), x))
-        return self._product(scale * self._tightly(self._whole.solve, load), tensor)
+        return Scaled(self._whole.solve(Scaled(x, scale, 1)()), scale, 1)(tensor)
 
     def apply_inverse(self, x: fd.Function, *, tensor: fd.Cofunction | None = None) -> fd.Cofunction:
         """Return :math:`B^{-1} x`."""
         self._check_arguments(fd.Function, x=x)
         self._check_arguments(fd.Cofunction, tensor=tensor)
-        scale, v = self._scale(), fd.TestFunction(self._V)
-        load = fd.assemble(self._tightly(self._whole.apply, self._product(x / scale)) * v * fd.dx)
-        result = fd.assemble(fd.interpolate(v / scale, load))
-        return result if tensor is None else tensor.assign(result)
+        scale = self._scale()
+        # Firedrake may tape this form and that of `norm`: they hold no Constant, and only a Function made just now.
+        load = fd.assemble(self._whole.apply(Scaled(x, scale, -1)()) * fd.TestFunction(self._V) * fd.dx)
+        return Scaled(load, scale, -1)(tensor)
 
     def norm(self, x: fd.Function) -> float:
-        """Return :math:`x \\cdot B^{-1} x`, a squared norm, as Firedrake's covariances do. It is taped."""
+        """Return :math:`x \\cdot B^{-1} x`, a squared norm, as Firedrake's covariances do."""
         self._check_arguments(fd.Function, x=x)
-        return fd.assemble(self._root.apply(self._product(x / self._scale())) ** 2 * fd.dx)
+        return fd.assemble(self._root.apply(Scaled(x, self._scale(), -1)()) ** 2 * fd.dx)
 
     @cached_property
     def _whole(self) -> FracLap:
+        """The tighter operator, whose calls and their replays warn only if they may miss the user's ``tol``."""
         with stop_annotating():
-            return self._make(s=self._power, tol=max(_TIGHTER * self._tol, _TIGHTEST))
-
-    def _tightly(self, call: Any, data: fd.Function | fd.Cofunction) -> fd.Function:
-        """A call of the tighter operator, which warns only if it may miss the user's ``tol``."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", AccuracyWarning)
-            result = call(data)
-        if (bound := self._whole.stats.error_bound) > self._tol:
-            warn(
-                f"tol = {self._tol:g} may not be met: rounding limits the accuracy to about {bound:.0e}, for the "
-                "covariance of so smooth a field is nearly singular on this mesh; pass a larger tol to accept that"
-            )
-        return result
+            operator = self._make(s=self._power, tol=max(_TIGHTER * self._tol, _TIGHTEST))
+        operator._state.settings = replace(operator._state.settings, judge=partial(_warn_above, self._tol))
+        return operator
 
     def _scale(self) -> fd.Function:
         """``τ`` at the nodes, for the present values of the fields."""
         self._check_fields()
-        return self._product(self._tau)
-
-    def _product(self, expression: Expr, tensor: fd.Function | None = None) -> fd.Function:
-        """Node by node."""
-        result = fd.assemble(fd.interpolate(expression, self._V))
-        return result if tensor is None else tensor.assign(result)
+        return self._tau()
 
     def _check_arguments(self, kind: type, **given: object) -> None:
         space = self._V if kind is fd.Function else self._V.dual()
@@ -227,6 +218,26 @@ def _check_choices(V: WithGeometry, power: float, boundary: object, seed: object
         raise ValueError(f"seed must be an integer of at least 0, not {seed!r}")
     for name in set(keywords) & set(_OURS):
         raise TypeError(f"{name} follows from the covariance's own arguments, and cannot be given")
+
+
+def _following(given: Coefficient | None, field: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """The checked ``field``, in which those of the ``given`` numbers that are taped floats stay linked to them."""
+    if isinstance(given, Expr):
+        return field
+    entries = np.array(given, dtype=object)
+    if not any(isinstance(number, AdjFloat) for number in entries.flat):
+        return field
+    for index, number in np.ndenumerate(entries):
+        entries[index] = followed(number, mesh) if isinstance(number, AdjFloat) else fd.Constant(number)
+    return ufl.as_tensor(entries.tolist())
+
+
+def _warn_above(tol: float, bound: float) -> None:
+    if bound > tol:
+        warn(
+            f"tol = {tol:g} may not be met: rounding limits the accuracy to about {bound:.0e}, for the "
+            "covariance of so smooth a field is nearly singular on this mesh; pass a larger tol to accept that"
+        )
 
 
 def _stiffness(V: WithGeometry, kappa: Expr, H: Expr | None, beta: float | None, unit: fd.Constant) -> ufl.Form:

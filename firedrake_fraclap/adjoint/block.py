@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,13 +11,14 @@ from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
-from ..discretisation.terminals import Field, Values, among
+from ..discretisation.terminals import Terminal, Values, among
 from .call import Call, Dependency
 from .gradients import Gradient, Pullback
 from .linearisation import Linearisation
+from .parts import copy_of, link, place, reread
 from .schedules import Carried, is_scheduled, require_kept
 from .tangents import tangents
-from .untracked import boundary_offset
+from .untracked import boundary_offset, renew_if_changed
 
 Relevant = list[tuple[int, BlockVariable]]
 
@@ -32,7 +33,7 @@ class FracLapBlock(Block):
         super().__init__()
         self._call, self._all_asked = call, False
         call.boundary_offset = boundary_offset(call.state.system.boundary)
-        add_inputs(self, call.dependencies)
+        add_inputs(self, call.dependencies, call.in_boundary)
         get_working_tape().add_block(self)
 
     def __str__(self) -> str:
@@ -115,15 +116,20 @@ class FracLapBlock(Block):
             yield Linearisation(self._call, values)
 
 
-def add_inputs(block: Block, dependencies: list[Dependency]) -> None:
-    """Make them the block's dependencies, in a way that a checkpoint schedule keeps."""
+def add_inputs(block: Block, dependencies: list[Dependency], in_boundary: Sequence[Terminal] = ()) -> None:
+    """Make them the block's dependencies, under all their names, and in a way that a checkpoint schedule keeps.
+
+    Those ``in_boundary`` get the values that a ``boundary_offset`` was measured from.
+    """
     for dependency in dependencies:
+        link(dependency)
+        if isinstance(dependency, fd.Constant):
+            renew_if_changed(dependency)
         if isinstance(dependency, fd.Cofunction):
             # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
-            dependency._ad_init_object = _copy
+            dependency._ad_init_object = copy_of
         carry = is_scheduled() and not isinstance(dependency, fd.MeshGeometry)
         block.add_dependency(Carried(dependency) if carry else dependency)
-
-
-def _copy(field: Field) -> Field:
-    return field.copy(deepcopy=True, annotate=False)
+        if among(dependency, in_boundary) and place(dependency):
+            reread(dependency)
+            block.get_dependencies()[-1].save_output(overwrite=carry)

@@ -9,22 +9,26 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
-import ufl
 from pyadjoint import AdjFloat
 
 from ..discretisation.loads import Source
-from ..discretisation.terminals import Terminal, Values, among, terminals, unique
+from ..discretisation.terminals import Terminal, Values, among, terminals, unique, with_weights
 from ..operations.operation import Operation
 from ..operations.perform import perform
 from ..operations.state import Moment, State
 from ..quadrature.rule import Array
+from .floats import followed
 
 Dependency: TypeAlias = Terminal | AdjFloat | fd.MeshGeometry
 
 NO_CONSTANTS = 'a Constant cannot be a control of FracLap; use a Function on the "R" space'
 NO_MESH = "FracLap has no derivative with respect to the mesh; write the motion into `coefficient` or `form`"
 _NO_MASS = "FracLap has no derivative with respect to `mass`; use finite differences of replays"
-_NO_WEIGHT = "FracLap has no derivative with respect to the weight of a Cofunction; scale the result instead"
+
+
+def geometry(mesh: fd.MeshGeometry) -> Dependency:
+    """The tape links a mesh to its coordinates, and then keeps one copy of them, unless the mesh is extruded."""
+    return mesh.coordinates if mesh.extruded else mesh
 
 
 class Call:
@@ -43,21 +47,19 @@ class Call:
     """
 
     def __init__(self, state: State, operation: Operation, source: Source | None) -> None:
-        self.state, self.operation, self.source = state, operation, source
         system, mesh = state.system, state.system.V.mesh()
+        self.state, self.operation = state, operation
+        self.source = with_weights(source, lambda weight: followed(weight, mesh))
         self.boundary_data = system.boundary.expressions()
         self.boundary_offset: Array | float = 0.0
         numbers = [number for part in operation.parts() for number in part.parameters().values()]
-        self.in_source = terminals(source)
+        self.in_source = terminals(self.source)
         self.in_parameters = [*terminals(*numbers), *(each for each in numbers if isinstance(each, AdjFloat))]
         self.in_stiffness = terminals(system.forms.stiffness)
         self.in_boundary = terminals(*self.boundary_data)
         self._in_mass = terminals(system.forms.mass)
-        self._in_weights = terminals(*source.weights()) if isinstance(source, ufl.FormSum) else []
-        # The tape links a mesh to its coordinates, and then keeps one copy of them, unless the mesh is extruded.
-        geometry = mesh.coordinates if mesh.extruded else mesh
         self.settings: list[Dependency] = unique(
-            [*self.in_parameters, *self.in_stiffness, *self._in_mass, *self.in_boundary, *self._in_weights, geometry]
+            [*self.in_parameters, *self.in_stiffness, *self._in_mass, *self.in_boundary, geometry(mesh)]
         )
         self.dependencies: list[Dependency] = unique([*self.in_source, *self.settings])
 
@@ -102,6 +104,4 @@ class Call:
             return NO_CONSTANTS
         if among(dependency, [mesh, mesh.coordinates]):
             return NO_MESH
-        if among(dependency, self._in_mass):
-            return _NO_MASS
-        return _NO_WEIGHT if among(dependency, self._in_weights) else None
+        return _NO_MASS if among(dependency, self._in_mass) else None

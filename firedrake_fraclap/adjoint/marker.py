@@ -2,6 +2,9 @@
 
 They restore the Functions in a form, but not its Constants, and they know nothing of the operator's boundary data. So
 ``A(u)`` holds a Function on ``"R"``, the marker. Each time it is taped, it gets the number of a record of all that.
+
+This assumes of pyadjoint that a floating type gets a new block and a new block variable each time that it becomes a
+dependency, and that the variable's checkpoint is made then, while ``block`` is that block.
 """
 
 from __future__ import annotations
@@ -17,7 +20,8 @@ from pyadjoint import Block
 
 from ..discretisation.terminals import Field, among
 from .call import Call, Dependency
-from .untracked import boundary_offset
+from .parts import link, reread
+from .untracked import boundary_offset, renew_if_changed
 
 NO_DERIVATIVE = (
     "A(u) has no derivative with respect to the mesh, a Constant, a float, or boundary data that was set after the "
@@ -34,6 +38,10 @@ class Record:
 
 
 _records: weakref.WeakValueDictionary[int, Record] = weakref.WeakValueDictionary()
+"""Firedrake's solvers copy a checkpoint's value into a Function of their own, so only a number reaches ``A(u)``.
+
+The table keeps nothing alive: a record lasts as long as the checkpoint that holds it. No number is used twice.
+"""
 _numbers = itertools.count(1)
 
 
@@ -45,6 +53,8 @@ class Marker(fd.Function):
     @classmethod
     def live(cls, mesh: fd.MeshGeometry, make_call: Callable[[], Call], seen: list[Field]) -> Marker:
         """One that adds a block whenever it becomes a dependency. The tape follows what is ``seen`` without it."""
+        for each in seen:
+            link(each)
         space = fd.FunctionSpace(mesh, "R", 0)
         marker = cls(space, name="FracLap")
         marker.block_class, marker._ad_args, marker._ad_floating_active = RecordBlock, [space, make_call, seen], True
@@ -71,7 +81,13 @@ class RecordBlock(Block):
         self._call.boundary_offset = boundary_offset(self._call.state.system.boundary)
         self._hidden = [each for each in self._call.settings if not among(each, seen)]
         for dependency in self._hidden:
+            link(dependency)
+            if isinstance(dependency, fd.Constant):
+                renew_if_changed(dependency)
             self.add_dependency(dependency)
+        # A form's coefficients become dependencies in the order of their making, so the marker follows what is seen.
+        for each in self._call.in_boundary:
+            reread(each)
 
     def __str__(self) -> str:
         return "FracLap data"

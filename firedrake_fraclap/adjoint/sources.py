@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import firedrake as fd
 import numpy as np
 import ufl
@@ -9,8 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..discretisation.boundary import Boundary, BoundaryData
-from ..discretisation.scalars import is_real_function
-from ..discretisation.terminals import Field, Values, among, terminals
+from ..discretisation.scalars import Scalar, is_real_function, scalar, scalar_derivative
+from ..discretisation.terminals import LIVE, Field, Values, among, reinterpolate, terminals
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 
@@ -26,44 +28,56 @@ def zero_gradient(field: Field) -> Field:
 
 
 class LoadDerivatives:
-    """A load, as a weighted sum of one-forms and Cofunctions."""
+    """A load, as a weighted sum of one-forms, Cofunctions and adjoint interpolations. It reads their present values."""
 
     def __init__(self, source: ufl.BaseForm) -> None:
         self._space = source.arguments()[0].function_space()
         if isinstance(source, ufl.FormSum):
-            self._terms = list(zip(source.components(), map(float, source.weights()), strict=True))
+            self._terms = list(zip(source.components(), source.weights(), strict=True))
         else:
             self._terms = [(source, 1.0)]
 
     def tangent(self, directions: list[Direction]) -> fd.Cofunction:
         """The change of the load."""
         change = fd.Cofunction(self._space.dual())
-        for load, weight in self._terms:
-            for field, direction in directions:
-                if not among(field, terminals(load)):
-                    continue
-                if isinstance(field, fd.Cofunction):  # the load is that, or its interpolation
-                    change += weight * fd.assemble(Values([(field, direction)])(load))
-                else:
-                    change += weight * fd.assemble(fd.action(fd.derivative(load, field), direction))
+        for field, direction in directions:
+            for load, weight in self._changes(field, direction):
+                _add(change, scalar("a weight", weight), fd.assemble(load))
         return change
 
     def gradient(self, field: Field, response: fd.Function, along: Direction | None = None) -> Field:
         """The gradient of ``load(response)``, or of its derivative ``along`` a direction."""
+        if along is not None and among(along[0], terminals(*self._operators())):
+            raise NotImplementedError(NO_SECOND_DERIVATIVE)
         gradient = zero_gradient(field)
+        for load, weight in self._terms if along is None else self._changes(*along):
+            if among(field, terminals(load)):
+                _add(gradient, scalar("a weight", weight), _gradient(load, field, response))
+            if slope := scalar_derivative(weight, field, LIVE):
+                gradient.dat.data[...] += slope * fd.assemble(load).dat.inner(response.dat)
+        return gradient
+
+    def _changes(self, field: Field, direction: Field) -> Iterator[tuple[ufl.BaseForm, Scalar]]:
+        """The terms of the load's derivative, with their weights."""
         for load, weight in self._terms:
-            if along is not None:
-                load = _load_derivative(load, *along)
+            if among(field, terminals(weight)):
+                yield load, derivative(weight, field, direction)
             if not among(field, terminals(load)):
                 continue
-            if load is field:
-                gradient += weight * response
+            if isinstance(load, ufl.Interpolate):
+                dual, operand = load.argument_slots()
+                for change, factor in LoadDerivatives(dual)._changes(field, direction):
+                    yield reinterpolate(load, operand, change), weight * factor
+                if among(field, terminals(operand)):
+                    yield reinterpolate(load, derivative(operand, field, direction), dual), weight
             elif isinstance(field, fd.Cofunction):
-                operand = ufl.replace(load.ufl_operands[0], {load.arguments()[0]: response})
-                gradient += weight * fd.assemble(fd.interpolate(operand, gradient.function_space()))
-            else:
-                gradient += weight * fd.assemble(fd.derivative(fd.action(load, response), field))
-        return gradient
+                yield Values([(field, direction)])(load), weight
+            elif not (change := expand_derivatives(fd.derivative(load, field, direction))).empty():
+                yield change, weight
+
+    def _operators(self) -> list[ufl.ExternalOperator]:
+        nodes = [node for load, _ in self._terms for node in extract_base_form_operators(load)]
+        return [node for node in nodes if isinstance(node, ufl.ExternalOperator)]
 
 
 class BoundaryDerivatives:
@@ -80,7 +94,7 @@ class BoundaryDerivatives:
         """The change of those values."""
         change = np.zeros(len(self._boundary.fixed))
         for field, direction in directions:
-            change += self._boundary.values_of([_derivative(each, field, direction) for each in self._expressions])
+            change += self._boundary.values_of([derivative(each, field, direction) for each in self._expressions])
         return change
 
     def gradient(self, field: fd.Function, weights: Array) -> fd.Cofunction:
@@ -94,24 +108,41 @@ class BoundaryDerivatives:
             if expression is field:
                 gradient.dat.data[...] += cofunction.dat.data_ro
             elif among(field, terminals(expression)):
-                change = _derivative(expression, field, fd.TestFunction(field.function_space()))
+                change = derivative(expression, field, fd.TestFunction(field.function_space()))
                 gradient += fd.assemble(fd.interpolate(change, cofunction))
         return gradient
 
 
-def _load_derivative(load: ufl.BaseForm, field: Field, direction: Field) -> ufl.BaseForm | None:
-    """For a second derivative, which is zero unless the load is nonlinear in ``field``."""
-    if isinstance(field, fd.Cofunction) or not among(field, terminals(load)):
-        return None
-    if among(
-        field,
-        terminals(*(node for node in extract_base_form_operators(load) if isinstance(node, ufl.ExternalOperator))),
-    ):
-        raise NotImplementedError(NO_SECOND_DERIVATIVE)
-    return expand_derivatives(fd.derivative(load, field, direction))
+def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function) -> Field:
+    """That of one term's ``load(response)``."""
+    if load is field:
+        return response
+    if not isinstance(load, ufl.Interpolate):
+        return fd.assemble(fd.derivative(fd.action(load, response), field))
+    # The load is dual(I operand), with the interpolation I.
+    (dual, operand), gradient = load.argument_slots(), zero_gradient(field)
+    operand = ufl.replace(operand, {load.arguments()[0]: response})
+    if among(field, terminals(dual)):
+        at_points = fd.assemble(reinterpolate(load, operand, dual.arguments()[0].function_space()))
+        gradient += LoadDerivatives(dual).gradient(field, at_points)
+    if among(field, terminals(operand)) and is_real_function(field):
+        unit = fd.Function(field.function_space(), val=1.0)
+        gradient.dat.data[...] += fd.assemble(reinterpolate(load, derivative(operand, field, unit), dual))
+    elif among(field, terminals(operand)):
+        change = derivative(operand, field, fd.TestFunction(field.function_space()))
+        gradient += fd.assemble(reinterpolate(load, change, dual))
+    return gradient
 
 
-def _derivative(expression: BoundaryData, field: fd.Function, direction: ufl.core.expr.Expr) -> BoundaryData:
+def _add(target: Field, weight: float, term: Field | ufl.ZeroBaseForm) -> None:
+    """In place. With ``+=``, a weighted Cofunction would turn the target into a symbolic sum."""
+    if not isinstance(term, ufl.ZeroBaseForm):
+        for into, dat in zip(target.dat, term.dat, strict=True):
+            into.data[...] += weight * dat.data_ro
+
+
+def derivative(expression: BoundaryData, field: fd.Function, direction: ufl.core.expr.Expr) -> BoundaryData:
+    """That of an expression or a number, along a direction in ``field``."""
     if not among(field, terminals(expression)):
         return 0.0
     return direction if expression is field else expand_derivatives(ufl.derivative(expression, field, direction))

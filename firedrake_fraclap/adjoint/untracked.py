@@ -1,38 +1,62 @@
-"""Boundary data that changed without the tape's knowledge, as by a write to ``g.dat.data`` in a time loop."""
+"""Data that changed without the tape's knowledge, as by a write to ``g.dat.data`` in a time loop.
+
+Such a change shows as a live value that differs from the tape's checkpoint. But so does a replay at another point,
+after which the tape is right. Telling them apart assumes of pyadjoint that
+
+- a taped write gives a Function or a Constant a new block variable, and nothing else does but reading a part;
+- a replay counts in ``Tape.recompute_count``, and replaces checkpoints instead of writing into them.
+
+So a variable is given a note of the checkpoint that it got from the live value.
+"""
 
 from __future__ import annotations
 
 import weakref
 
+import firedrake as fd
+import numpy as np
 from pyadjoint import get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
 from ..discretisation.boundary import Boundary
-from ..discretisation.terminals import Values, terminals
+from ..discretisation.terminals import Terminal, Values, terminals
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-
-_recorded: weakref.WeakKeyDictionary[BlockVariable, weakref.ref[object]] = weakref.WeakKeyDictionary()
-"""The checkpoint that a variable got from its live value, rather than from a replay."""
+from .parts import copy_of, link, place
 
 
 def boundary_offset(boundary: Boundary) -> Array | float:
-    """What the present boundary values have beyond those that the tape would give."""
+    """What the present boundary values have beyond those that a replay would give."""
     expressions = boundary.expressions()
     if not expressions:
         return 0.0
+    data = terminals(*expressions)
     with stop_annotating():
-        recorded = [each for each in terminals(*expressions) if _holds_recorded_value(each.block_variable)]
-        on_tape = Values((each, each.block_variable.saved_output) for each in recorded)
+        for each in data:
+            link(each)
+        on_tape = Values((each, _recorded(each)) for each in data)
         offset = boundary.values() - boundary.values_of([on_tape(each) for each in expressions])
     return offset if anywhere(boundary.comm, offset.any()) else 0.0
 
 
+def renew_if_changed(constant: fd.Constant) -> None:
+    """Make a Constant that was set behind the tape a new input of it."""
+    if not np.array_equal(_recorded(constant).values(), constant.values()):
+        constant.clear_block_variable()
+
+
+def _recorded(terminal: Terminal) -> Terminal:
+    """The value that the tape has recorded, or the live one if a replay has replaced that."""
+    if found := place(terminal):  # a part's own variable is that of its last use; a replay reads the whole
+        whole, index = found
+        return copy_of(_recorded(whole).sub(index))
+    variable = terminal.block_variable
+    return variable.saved_output if _holds_recorded_value(variable) else terminal
+
+
 def _holds_recorded_value(variable: BlockVariable) -> bool:
-    """After a replay the tape and the live value differ too, and then the tape is right."""
-    if variable.checkpoint is None:
-        variable.save_output()
-        _recorded[variable] = weakref.ref(variable.checkpoint)
-    if not get_working_tape().recompute_count:
-        _recorded.setdefault(variable, weakref.ref(variable.checkpoint))
-    return variable in _recorded and _recorded[variable]() is variable.checkpoint
+    is_new = variable.checkpoint is None
+    variable.save_output(overwrite=False)
+    if is_new or not (get_working_tape().recompute_count or hasattr(variable, "fraclap_recorded")):
+        variable.fraclap_recorded = weakref.ref(variable.checkpoint)
+    return hasattr(variable, "fraclap_recorded") and variable.fraclap_recorded() is variable.checkpoint

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -34,7 +34,30 @@ def terminals(*objects: object) -> list[Terminal]:
         elif isinstance(each, (ufl.core.expr.Expr, ufl.BaseForm)):
             found += extract_coefficients(each)
             found += sorted(extract_type(each, fd.Constant), key=lambda constant: constant.count())
+            if _interpolates_sum(each):
+                found += terminals(each.argument_slots()[0])
     return unique(found)
+
+
+def _interpolates_sum(item: object) -> bool:
+    """Whether it is the adjoint interpolation of a sum, whose weights UFL neither finds nor replaces."""
+    return isinstance(item, ufl.Interpolate) and isinstance(item.argument_slots()[0], ufl.FormSum)
+
+
+def reinterpolate(interpolation: ufl.Interpolate, operand: ufl.core.expr.Expr, target: Any) -> ufl.Interpolate:
+    """``interpolate(operand, target)`` with the options of another interpolation."""
+    return interpolation._ufl_expr_reconstruct_(operand, target)
+
+
+def with_weights(load: Any, change: Callable[[Any], Any]) -> Any:
+    """A load with ``change(weight)`` for each weight in it."""
+    if isinstance(load, ufl.FormSum):
+        terms = zip(load.components(), load.weights(), strict=True)
+        return ufl.FormSum(*((with_weights(term, change), change(weight)) for term, weight in terms))
+    if _interpolates_sum(load):
+        dual, operand = load.argument_slots()
+        return reinterpolate(load, operand, with_weights(dual, change))
+    return load
 
 
 def unique(objects: Iterable[T]) -> list[T]:
@@ -136,9 +159,7 @@ class Values:
         mapping = {each: self(each) for each in terminals(item) if id(each) in self._pairs} if self._pairs else {}
         if not mapping:
             return item
-        if isinstance(item, ufl.FormSum):
-            return ufl.FormSum(*zip(map(self, item.components()), map(self, item.weights()), strict=True))
-        return ufl.replace(item, mapping)
+        return with_weights(ufl.replace(item, mapping), self)
 
     @contextmanager
     def on_mesh(self, mesh: fd.MeshGeometry) -> Iterator[None]:

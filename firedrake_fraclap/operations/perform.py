@@ -67,7 +67,9 @@ def report(state: State, result: Result) -> None:
             f"was dropped. Subtract the mean of f{where}, or add boundary conditions or a reaction",
             UserWarning,
         )
-    if stats.error_bound > settings.tol:
+    if settings.judge is not None:
+        settings.judge(stats.error_bound)
+    elif stats.error_bound > settings.tol:
         warn(
             f"tol = {settings.tol:g} may not be met: {settings.options.limit_on_accuracy} limits the accuracy to about "
             f"{stats.error_bound:.0e} for this data and a spectrum of [{stats.lambda_min:.1e}, "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -34,13 +34,17 @@ from .lifting import Lifting
 
 @dataclass(frozen=True)
 class Settings:
-    """The constructor's choices. ``shifts`` is the number of solves in a call, or ``None`` for a default rule."""
+    """The constructor's choices. ``shifts`` is the number of solves in a call, or ``None`` for a default rule.
+
+    A ``judge`` gets the error bound of each result, in place of the warning that it is above ``tol``.
+    """
 
     tol: float
     groups: int | None
     shifts: int | None
     options: Options
     progress: bool
+    judge: Callable[[float], None] | None = None
 
 
 @dataclass(frozen=True)

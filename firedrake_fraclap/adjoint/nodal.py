@@ -1,0 +1,239 @@
+"""Operations node by node, on the tape.
+
+Firedrake's block for an interpolation does not restore Constants, and gives an adjoint interpolation a zero gradient.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
+from ufl.core.expr import Expr
+
+from ..discretisation.scalars import is_real_function
+from ..discretisation.terminals import LIVE, Field, Values, agree_on_halos, among, terminals, unique
+from ..parallel.collective import anywhere, total
+from ..quadrature.rule import Array
+from .block import Relevant, add_inputs
+from .call import NO_CONSTANTS, NO_MESH, Dependency, geometry
+from .parts import as_direction
+from .schedules import require_kept
+from .sources import Direction, derivative, zero_gradient
+
+
+class NodalMap(ABC):
+    """A map from its ``dependencies`` to nodal values on ``space``. Its methods get stand-ins for all they read."""
+
+    space: WithGeometry
+    dependencies: list[Dependency]
+
+    def __call__(self, out: Field | None = None) -> Field:
+        """The result for the present values, in ``out`` if that is given. It is taped."""
+        with stop_annotating():
+            nodal = self.value(LIVE)
+        block = NodalBlock(self) if annotate_tape() else None
+        result = _field(self.space, nodal, out)
+        if block is not None:
+            block.add_output(result.create_block_variable())
+        return result
+
+    def refusal(self, dependency: Dependency) -> str | None:
+        """Why there is no derivative with respect to a dependency, and the remedy. ``None`` if there is one."""
+        return None
+
+    @abstractmethod
+    def value(self, values: Values) -> Array:
+        """At this rank's nodes."""
+
+    @abstractmethod
+    def tangent(self, values: Values, along: Direction) -> Array:
+        """The change of the value along a direction in a dependency."""
+
+    @abstractmethod
+    def gradient(self, values: Values, dependency: Field, weights: Array, along: Direction | None = None) -> Field:
+        """That of ``weights · value``, or of ``weights · tangent(along)``."""
+
+
+class Scaled(NodalMap):
+    """``x scaleᵖ``, for a Function or a Cofunction ``x``."""
+
+    def __init__(self, x: Field, scale: fd.Function, power: int) -> None:
+        self.space, self.dependencies = x.function_space(), [x, scale]
+        self._powers = 1, power
+
+    def value(self, values: Values) -> Array:
+        return self._partial(values)
+
+    def tangent(self, values: Values, along: Direction) -> Array:
+        return self._partial(values, along[0]) * along[1].dat.data_ro
+
+    def gradient(self, values: Values, dependency: Field, weights: Array, along: Direction | None = None) -> Field:
+        if along is None:
+            slopes = self._partial(values, dependency)
+        else:
+            slopes = self._partial(values, dependency, along[0]) * along[1].dat.data_ro
+        return _field(dependency.function_space().dual(), weights * slopes)
+
+    def _partial(self, values: Values, *by: Field) -> Array:
+        """The value, differentiated once with respect to each of ``by``."""
+        product: Any = 1.0
+        for factor, power in zip(self.dependencies, self._powers, strict=True):
+            for _ in (each for each in by if each is factor):
+                if not power:
+                    return np.zeros_like(factor.dat.data_ro)
+                product, power = product * power, power - 1
+            product = product * values(factor).dat.data_ro ** power
+        return product
+
+
+class NodalMeans(NodalMap):
+    """A positive expression at the nodes of ``V``. Where it jumps, the mean over the cells that meet there.
+
+    Firedrake's interpolation would take one of those cells, but its adjoint all of them.
+
+    Parameters
+    ----------
+    name : str
+        What a message calls the expression.
+    fixed : dict
+        The numbers, by name, that went into it once and for all. A tape that moves one is refused.
+    """
+
+    def __init__(self, name: str, expression: Expr, V: WithGeometry, fixed: dict[str, float]) -> None:
+        self.space, self._name, self._expression = V, name, expression
+        self._fixed = {key: number for key, number in fixed.items() if isinstance(number, AdjFloat)}
+        self.dependencies = unique([*terminals(expression), *self._fixed.values(), geometry(V.mesh())])
+        self._broken = V.broken_space()
+        with stop_annotating():
+            self._cells = self._sums(np.ones_like(fd.Function(self._broken).dat.data_ro))
+
+    def refusal(self, dependency: Dependency) -> str | None:
+        mesh = self.space.mesh()
+        for name, number in self._fixed.items():
+            if dependency is number:
+                return f"{name} cannot be a control; make a new object for each value, and use finite differences"
+        if among(dependency, [mesh, mesh.coordinates]):
+            return NO_MESH
+        return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
+
+    def value(self, values: Values) -> Array:
+        for number in self._fixed.values():
+            if values(number) != number:
+                raise NotImplementedError(self.refusal(number))
+        means = self._means(values(self._expression))
+        if anywhere(self.space.comm, not ((means > 0) & (means < np.inf)).all()):
+            raise ValueError(f"{self._name} must be positive and finite everywhere")
+        return means
+
+    def tangent(self, values: Values, along: Direction) -> Array:
+        return self._means(derivative(values(self._expression), values(along[0]), along[1]))
+
+    def gradient(self, values: Values, dependency: Field, weights: Array, along: Direction | None = None) -> Field:
+        expression, field = values(self._expression), values(dependency)
+        if along is not None:
+            expression = derivative(expression, values(along[0]), along[1])
+        gradient = zero_gradient(field)
+        if is_real_function(field):
+            slopes = self._means(derivative(expression, field, fd.Function(field.function_space(), val=1.0)))
+            gradient.dat.data[...] = total(field.comm, weights @ slopes)
+        elif not _is_zero(change := derivative(expression, field, fd.TestFunction(field.function_space()))):
+            shares = fd.assemble(fd.interpolate(_field(self.space, weights / self._cells), self._broken))
+            gradient = fd.assemble(fd.interpolate(change, _field(self._broken.dual(), shares.dat.data_ro)))
+        return gradient
+
+    def _means(self, expression: Expr | float) -> Array:
+        if _is_zero(expression):
+            return np.zeros_like(self._cells)
+        agree_on_halos(self.space.comm, terminals(expression))
+        return self._sums(fd.assemble(fd.interpolate(expression, self._broken)).dat.data_ro) / self._cells
+
+    def _sums(self, by_cell: Array) -> Array:
+        """Over the cells around each node."""
+        load = _field(self._broken.dual(), by_cell)
+        return fd.assemble(fd.interpolate(fd.TestFunction(self.space), load)).dat.data_ro.copy()
+
+
+class NodalBlock(Block):
+    """One use of a map. Make it before the result overwrites an input."""
+
+    def __init__(self, nodal_map: NodalMap) -> None:
+        super().__init__()
+        self._map, self._all_asked = nodal_map, False
+        add_inputs(self, nodal_map.dependencies)
+        get_working_tape().add_block(self)
+
+    def __str__(self) -> str:
+        return f"FracLap {type(self._map).__name__}"
+
+    def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
+        values = self._values(inputs)
+        with values.on_mesh(self._map.space.mesh()):
+            return maybe_disk_checkpoint(_field(self._map.space, self._map.value(values)))
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        # A tape that is run without controls asks for every dependency, the mesh included.
+        self._all_asked = not markings
+        super().evaluate_adj(markings=markings)
+
+    def evaluate_adj_component(
+        self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
+    ) -> Field | None:
+        if self._all_asked and self._map.refusal(self._map.dependencies[idx]):
+            return None
+        return self._gradient(inputs, idx, adj_inputs[0])
+
+    def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Field:
+        values, directions = self._values(inputs), self._directions()
+        with values.on_mesh(self._map.space.mesh()):
+            return _field(self._map.space, sum(self._map.tangent(values, along) for along in directions))
+
+    def evaluate_hessian_component(
+        self,
+        inputs: list[Any],
+        hessian_inputs: list[Any],
+        adj_inputs: list[Any],
+        variable: BlockVariable,
+        idx: int,
+        relevant: Relevant,
+        prepared: Any = None,
+    ) -> Field:
+        result = self._gradient(inputs, idx, hessian_inputs[0])
+        for along in self._directions():
+            result += self._gradient(inputs, idx, adj_inputs[0], along)
+        return result
+
+    def _values(self, inputs: list[Any]) -> Values:
+        return Values(zip(self._map.dependencies, map(require_kept, inputs), strict=True))
+
+    def _gradient(self, inputs: list[Any], index: int, adjoint: Field, along: Direction | None = None) -> Field:
+        values, dependency = self._values(inputs), self._differentiable(index)
+        with values.on_mesh(self._map.space.mesh()):
+            return self._map.gradient(values, dependency, adjoint.dat.data_ro, along)
+
+    def _directions(self) -> list[Direction]:
+        changes = [variable.tlm_value for variable in self.get_dependencies()]
+        moved = [(self._differentiable(index), change) for index, change in enumerate(changes) if change is not None]
+        return [(each, as_direction(change, each.function_space())) for each, change in moved]
+
+    def _differentiable(self, index: int) -> Field:
+        dependency = self._map.dependencies[index]
+        if reason := self._map.refusal(dependency):
+            raise NotImplementedError(reason)
+        return dependency
+
+
+def _field(space: WithGeometry, nodal: Array | float, out: Field | None = None) -> Field:
+    out = fd.Function(space) if out is None else out
+    out.dat.data_wo[...] = nodal
+    return out
+
+
+def _is_zero(expression: Expr | float) -> bool:
+    return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)

@@ -1,0 +1,169 @@
+"""Two names for the same data: a whole Function, and its parts ``whole.sub(i)``.
+
+Firedrake ties the fields of a mixed Function to it. Each is a floating type: it is read from the whole by a block
+whenever it becomes a dependency, and merged into the whole whenever it is an output. :func:`link` ties the components
+of a vector or tensor Function in the same way, which Firedrake does not.
+"""
+
+from __future__ import annotations
+
+import gc
+from functools import partial
+from typing import Any
+
+import firedrake as fd
+from firedrake.adjoint_utils.blocks import SubfunctionBlock
+from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+from pyadjoint import Block, get_working_tape, stop_annotating
+from pyadjoint.block_variable import BlockVariable
+from pyop2 import op2
+
+from ..discretisation.terminals import Field, Terminal, among
+
+
+def link(dependency: object) -> None:
+    """Make the tape follow all names of a Function's data from now on. It must precede any use of it on the tape."""
+    if not isinstance(dependency, Field):
+        return
+    if isinstance(dependency.dat, op2.DatView) and place(dependency) is None:
+        _link_parts(_search_whole(dependency))
+    while found := place(dependency):
+        dependency = found[0]
+    _link_parts(dependency)
+
+
+def place(terminal: Terminal) -> tuple[Field, int] | None:
+    """The whole that a linked part belongs to, and its index there."""
+    is_part = getattr(terminal, "block_class", None) in (SubfunctionBlock, PartBlock)
+    return tuple(terminal._ad_args) if is_part else None
+
+
+def reread(part: Terminal) -> None:
+    """Give a part that has just become a dependency its value in a replay. The tape starts with the live one."""
+    if (found := place(part)) and part.block is not None:
+        reread(found[0])
+        with stop_annotating():
+            part.block.recompute()
+
+
+def copy_of(field: Field) -> Field:
+    """A copy with data of its own. Firedrake cannot make one of a component."""
+    return _write(fd.Function(field.function_space()), field)
+
+
+def _write(target: Field, source: Field) -> Field:
+    for into, dat in zip(target.dat, source.dat, strict=True):
+        into.data_wo[...] = dat.data_ro
+    return target
+
+
+def _search_whole(component: Field) -> Field | None:
+    """A component holds no reference to its whole, which may be a control that is not on the tape yet."""
+    gc.collect()  # so that all ranks find a dropped whole, or none does
+    fields = (each for each in gc.get_objects() if issubclass(type(each), Field))
+    return next((each for each in fields if among(component, vars(each).get("_components", ()))), None)
+
+
+def _link_parts(whole: Field | None) -> None:
+    if whole is None:
+        return
+    space = whole.function_space()
+    if isinstance(whole.dat, op2.MixedDat):
+        for part in whole.subfunctions:
+            if isinstance(part, fd.Cofunction):
+                part.block_class = PartBlock  # Firedrake's raises in the adjoint
+            _link_parts(part)
+    elif space.rank and place(whole.sub(0)) is None:
+        components = [whole.sub(index) for index in range(space.block_size)]
+        for index, part in enumerate(components):
+            part.block_class, part._ad_args = PartBlock, [whole, index]
+            part.output_block_class, part._ad_output_args, part._ad_outputs = MergeBlock, [whole, index], [whole]
+            part._ad_create_checkpoint = partial(_checkpoint, part)
+        for part in _written_since(whole, components):
+            part._ad_annotate_output_block()
+        for part in components:
+            part._ad_floating_active = True
+
+
+def _checkpoint(component: Field) -> Any:
+    return maybe_disk_checkpoint(copy_of(component))
+
+
+def _written_since(whole: Field, components: list[Field]) -> list[Field]:
+    """Those that the tape wrote to, without a merge, after it last wrote to the whole."""
+    pending = {part.block_variable: part for part in components if part.block_variable.creation_timestep >= 0}
+    written = []
+    for block in reversed(get_working_tape().get_blocks()) if pending else []:
+        outputs = block.get_outputs()
+        if whole.block_variable in outputs:
+            break
+        written += [pending[variable] for variable in outputs if variable in pending]
+    return written
+
+
+class PartBlock(Block):
+    """From a whole to one part."""
+
+    def __init__(self, whole: Field, index: int) -> None:
+        super().__init__()
+        self._space, self._index = whole.function_space(), index
+        self.add_dependency(whole)
+
+    def __str__(self) -> str:
+        return f"sub({self._index})"
+
+    def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
+        return _checkpoint(inputs[0].sub(self._index))
+
+    def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Field:
+        return copy_of(as_direction(tlm_inputs[0], self._space).sub(self._index))
+
+    def evaluate_adj_component(self, inputs: list[Any], adj_inputs: list[Any], *others: Any) -> Field:
+        gradient = fd.Function(self._space.dual())
+        _write(gradient.sub(self._index), adj_inputs[0])
+        return gradient
+
+    evaluate_hessian_component = evaluate_adj_component
+
+
+class MergeBlock(Block):
+    """From a component and its whole to the whole with that component."""
+
+    def __init__(self, component: Field, whole: Field, index: int) -> None:
+        super().__init__()
+        self._spaces, self._index = (component.function_space(), whole.function_space()), index
+        self.add_dependency(component)
+        self.add_dependency(whole)
+
+    def __str__(self) -> str:
+        return f"sub({self._index}).assign"
+
+    def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
+        return maybe_disk_checkpoint(self._merged(*inputs))
+
+    def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Field:
+        return self._merged(*map(as_direction, tlm_inputs, self._spaces))
+
+    def evaluate_adj_component(
+        self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
+    ) -> Field:
+        if idx == 0:
+            return copy_of(adj_inputs[0].sub(self._index))
+        return self._merged(fd.Function(self._spaces[0].dual()), adj_inputs[0])
+
+    def evaluate_hessian_component(
+        self, inputs: list[Any], hessian_inputs: list[Any], adj_inputs: Any, variable: Any, idx: int, *others: Any
+    ) -> Field:
+        return self.evaluate_adj_component(inputs, hessian_inputs, variable, idx)
+
+    def _merged(self, component: Field, whole: Field) -> Field:
+        merged = copy_of(whole)
+        _write(merged.sub(self._index), component)
+        return merged
+
+
+def as_direction(change: Any, space: Any) -> Field:
+    """A tangent on its space. ``None`` is zero, and Firedrake's ``assign`` passes on that of a number as it is."""
+    if isinstance(change, Field) and change.function_space() == space:
+        return change
+    return fd.Function(space) if change is None else fd.Function(space).assign(change)
