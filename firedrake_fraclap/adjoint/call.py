@@ -12,7 +12,8 @@ import numpy as np
 from pyadjoint import AdjFloat
 
 from ..discretisation.loads import Source
-from ..discretisation.terminals import Terminal, Values, among, terminals, unique, with_weights
+from ..discretisation.sums import with_weights
+from ..discretisation.terminals import Terminal, Values, among, terminals, unique
 from ..operations.operation import Operation
 from ..operations.perform import perform
 from ..operations.state import Moment, State

@@ -8,15 +8,18 @@ of a vector or tensor Function in the same way, which Firedrake does not.
 from __future__ import annotations
 
 import gc
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 import firedrake as fd
 from firedrake.adjoint_utils.blocks import SubfunctionBlock
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
+from petsc4py import PETSc
 from pyadjoint import Block, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
+from ufl.duals import is_dual
 
 from ..discretisation.terminals import Field, Terminal, among
 
@@ -48,7 +51,32 @@ def reread(part: Terminal) -> None:
 
 def copy_of(field: Field) -> Field:
     """A copy with data of its own. Firedrake cannot make one of a component."""
-    return _write(fd.Function(field.function_space()), field)
+    return _write(_blank(field.function_space()), field)
+
+
+def as_direction(change: Any, space: Any) -> Field:
+    """A tangent on its space. ``None`` is zero, and Firedrake's ``assign`` passes on that of a number as it is."""
+    if isinstance(change, Field) and change.function_space() == space:
+        return change
+    return _blank(space) if change is None else _blank(space).assign(change)
+
+
+def _blank(space: Any) -> Field:
+    """Zero. Assembly reads any Function on a component's space with the stride of a whole, so it gets one."""
+    if is_dual(space) or space.component is None:
+        return fd.Function(space)
+    whole = fd.Function(space.parent)
+    component = fd.Function(space, val=_View(whole.dat, whole.sub(space.component).dat.index))
+    component._ad_create_checkpoint = partial(copy_of, component)
+    return component
+
+
+class _View(op2.DatView):
+    """One that Firedrake's block for a form can take an inner product with."""
+
+    @property
+    def vec_ro(self) -> AbstractContextManager[PETSc.Vec]:
+        return op2.Dat(self.dataset.set, self.data_ro_with_halos.copy()).vec_ro
 
 
 def _write(target: Field, source: Field) -> Field:
@@ -78,15 +106,11 @@ def _link_parts(whole: Field | None) -> None:
         for index, part in enumerate(components):
             part.block_class, part._ad_args = PartBlock, [whole, index]
             part.output_block_class, part._ad_output_args, part._ad_outputs = MergeBlock, [whole, index], [whole]
-            part._ad_create_checkpoint = partial(_checkpoint, part)
+            part._ad_create_checkpoint = partial(copy_of, part)
         for part in _written_since(whole, components):
             part._ad_annotate_output_block()
         for part in components:
             part._ad_floating_active = True
-
-
-def _checkpoint(component: Field) -> Any:
-    return maybe_disk_checkpoint(copy_of(component))
 
 
 def _written_since(whole: Field, components: list[Field]) -> list[Field]:
@@ -113,7 +137,7 @@ class PartBlock(Block):
         return f"sub({self._index})"
 
     def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
-        return _checkpoint(inputs[0].sub(self._index))
+        return copy_of(inputs[0].sub(self._index))
 
     def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Field:
         return copy_of(as_direction(tlm_inputs[0], self._space).sub(self._index))
@@ -147,9 +171,11 @@ class MergeBlock(Block):
     def evaluate_adj_component(
         self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
     ) -> Field:
+        # Firedrake's `assign` hands this space on, and a gradient on a component's could not be added to others.
+        blank = fd.Function(self._spaces[0].dual().collapse())
         if idx == 0:
-            return copy_of(adj_inputs[0].sub(self._index))
-        return self._merged(fd.Function(self._spaces[0].dual()), adj_inputs[0])
+            return _write(blank, adj_inputs[0].sub(self._index))
+        return self._merged(blank, adj_inputs[0])
 
     def evaluate_hessian_component(
         self, inputs: list[Any], hessian_inputs: list[Any], adj_inputs: Any, variable: Any, idx: int, *others: Any
@@ -160,10 +186,3 @@ class MergeBlock(Block):
         merged = copy_of(whole)
         _write(merged.sub(self._index), component)
         return merged
-
-
-def as_direction(change: Any, space: Any) -> Field:
-    """A tangent on its space. ``None`` is zero, and Firedrake's ``assign`` passes on that of a number as it is."""
-    if isinstance(change, Field) and change.function_space() == space:
-        return change
-    return fd.Function(space) if change is None else fd.Function(space).assign(change)

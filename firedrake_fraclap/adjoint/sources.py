@@ -12,7 +12,8 @@ from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..discretisation.boundary import Boundary, BoundaryData
 from ..discretisation.scalars import Scalar, is_real_function, scalar, scalar_derivative
-from ..discretisation.terminals import LIVE, Field, Values, among, reinterpolate, terminals
+from ..discretisation.sums import reinterpolate, with_new_cofunctions
+from ..discretisation.terminals import LIVE, Field, Values, among, terminals
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 
@@ -42,7 +43,7 @@ class LoadDerivatives:
         change = fd.Cofunction(self._space.dual())
         for field, direction in directions:
             for load, weight in self._changes(field, direction):
-                _add(change, scalar("a weight", weight), fd.assemble(load))
+                _add(change, scalar("a weight", weight), _assemble(load))
         return change
 
     def gradient(self, field: Field, response: fd.Function, along: Direction | None = None) -> Field:
@@ -54,7 +55,7 @@ class LoadDerivatives:
             if among(field, terminals(load)):
                 _add(gradient, scalar("a weight", weight), _gradient(load, field, response))
             if slope := scalar_derivative(weight, field, LIVE):
-                gradient.dat.data[...] += slope * fd.assemble(load).dat.inner(response.dat)
+                gradient.dat.data[...] += slope * _assemble(load).dat.inner(response.dat)
         return gradient
 
     def _changes(self, field: Field, direction: Field) -> Iterator[tuple[ufl.BaseForm, Scalar]]:
@@ -109,7 +110,7 @@ class BoundaryDerivatives:
                 gradient.dat.data[...] += cofunction.dat.data_ro
             elif among(field, terminals(expression)):
                 change = derivative(expression, field, fd.TestFunction(field.function_space()))
-                gradient += fd.assemble(fd.interpolate(change, cofunction))
+                gradient += _assemble(fd.interpolate(change, cofunction))
         return gradient
 
 
@@ -122,16 +123,22 @@ def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function) -> Field:
     # The load is dual(I operand), with the interpolation I.
     (dual, operand), gradient = load.argument_slots(), zero_gradient(field)
     operand = ufl.replace(operand, {load.arguments()[0]: response})
+    points = dual.arguments()[0].function_space()
     if among(field, terminals(dual)):
-        at_points = fd.assemble(reinterpolate(load, operand, dual.arguments()[0].function_space()))
-        gradient += LoadDerivatives(dual).gradient(field, at_points)
-    if among(field, terminals(operand)) and is_real_function(field):
-        unit = fd.Function(field.function_space(), val=1.0)
-        gradient.dat.data[...] += fd.assemble(reinterpolate(load, derivative(operand, field, unit), dual))
-    elif among(field, terminals(operand)):
-        change = derivative(operand, field, fd.TestFunction(field.function_space()))
-        gradient += fd.assemble(reinterpolate(load, change, dual))
+        gradient += LoadDerivatives(dual).gradient(field, fd.assemble(reinterpolate(load, operand, points)))
+    if not among(field, terminals(operand)):
+        return gradient
+    space, strengths = field.function_space(), fd.assemble(dual)
+    if is_real_function(field):
+        change = derivative(operand, field, fd.Function(space, val=1.0))
+        gradient.dat.data[...] += strengths.dat.inner(fd.assemble(reinterpolate(load, change, points)).dat)
+    else:
+        gradient += _assemble(reinterpolate(load, derivative(operand, field, fd.TestFunction(space)), strengths))
     return gradient
+
+
+def _assemble(load: ufl.BaseForm) -> fd.Cofunction:
+    return fd.assemble(with_new_cofunctions(load))
 
 
 def _add(target: Field, weight: float, term: Field | ufl.ZeroBaseForm) -> None:

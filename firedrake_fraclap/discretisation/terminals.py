@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
@@ -16,6 +16,7 @@ from ufl.domain import extract_domains
 
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
+from .sums import interpolates_sum, with_weights
 
 T = TypeVar("T")
 
@@ -34,30 +35,9 @@ def terminals(*objects: object) -> list[Terminal]:
         elif isinstance(each, (ufl.core.expr.Expr, ufl.BaseForm)):
             found += extract_coefficients(each)
             found += sorted(extract_type(each, fd.Constant), key=lambda constant: constant.count())
-            if _interpolates_sum(each):
+            if interpolates_sum(each):
                 found += terminals(each.argument_slots()[0])
     return unique(found)
-
-
-def _interpolates_sum(item: object) -> bool:
-    """Whether it is the adjoint interpolation of a sum, whose weights UFL neither finds nor replaces."""
-    return isinstance(item, ufl.Interpolate) and isinstance(item.argument_slots()[0], ufl.FormSum)
-
-
-def reinterpolate(interpolation: ufl.Interpolate, operand: ufl.core.expr.Expr, target: Any) -> ufl.Interpolate:
-    """``interpolate(operand, target)`` with the options of another interpolation."""
-    return interpolation._ufl_expr_reconstruct_(operand, target)
-
-
-def with_weights(load: Any, change: Callable[[Any], Any]) -> Any:
-    """A load with ``change(weight)`` for each weight in it."""
-    if isinstance(load, ufl.FormSum):
-        terms = zip(load.components(), load.weights(), strict=True)
-        return ufl.FormSum(*((with_weights(term, change), change(weight)) for term, weight in terms))
-    if _interpolates_sum(load):
-        dual, operand = load.argument_slots()
-        return reinterpolate(load, operand, with_weights(dual, change))
-    return load
 
 
 def unique(objects: Iterable[T]) -> list[T]:

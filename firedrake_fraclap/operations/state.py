@@ -17,6 +17,7 @@ from pyadjoint import stop_annotating
 
 from ..discretisation.loads import Data, Source, assemble_load, check_values
 from ..discretisation.locations import locations
+from ..discretisation.sums import with_new_cofunctions
 from ..discretisation.system import System
 from ..discretisation.terminals import LIVE, Values, require_finite
 from ..parallel.collective import collectively, total
@@ -134,7 +135,8 @@ class State:
         boundary = self.system.boundary
         with self.assembling():
             check_values(name, source, self.comms.mesh)
-            load = None if isinstance(source, fd.Function) else assemble_load(name, source, self.system)
+            is_load = not isinstance(source, fd.Function)
+            load = assemble_load(name, with_new_cofunctions(source), self.system) if is_load else None
         lifting = self.lifting if less_lifting else None
         if load is not None:
             return Data(load) if lifting is None else Data(load - lifting.load, subtracted=lifting.norm)

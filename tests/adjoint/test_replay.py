@@ -8,6 +8,7 @@ from firedrake import dx
 from firedrake.adjoint import Control, ReducedFunctional
 from oracle import gather, noise, square
 from pyadjoint import stop_annotating
+from taping import check_tape, dot, rough
 
 from firedrake_fraclap import FracLap
 
@@ -141,3 +142,99 @@ def test_gradients_in_boundary_data_of_one_component_and_in_a_point_source():
         assert gather(ReducedFunctional(j, Control(control)).derivative()) @ gather(control) == pytest.approx(
             degree * j
         )
+
+
+CALLS = {"solve": lambda A, f: A.solve(f), "operand": lambda A, f: A(f)}
+
+
+def shared_data(V, kind, written, call):
+    """Boundary data, a coefficient and a source under one name of their data, which is updated under the other."""
+    W = V * V if kind == "mixed" else fd.VectorFunctionSpace(V.mesh(), "CG", 1)
+
+    def model(loop, m):
+        w, total = fd.Function(W), 0
+        if written == "whole":
+            edge, kappa = w.sub(0), w.sub(1)
+        else:
+            w.sub(1).assign(2 * m)  # before the operator knows of w
+            edge, kappa = fd.split(w)
+        bc = fd.DirichletBC(V, edge if kind == "mixed" else 2 * edge, 1)
+        A = FracLap(V, 0.5, coefficient=1 + kappa**2, bcs=bc, tol=1e-10)
+        for k in loop(3):
+            if written == "whole":
+                w.assign((k + 1) * m)
+            else:
+                w.sub(k % 2).assign((k + 1) * m)
+            total += fd.assemble(CALLS[call](A, edge * kappa) ** 2 * dx)
+        return total
+
+    return model, [W if written == "whole" else V]
+
+
+@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parametrize("written", ["whole", "part"])
+@pytest.mark.parametrize("kind", ["mixed", "vector"])
+def test_two_names_for_the_same_data(kind, written, call):
+    check_tape(*shared_data(square(3), kind, written, call))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(("kind", "written"), [("mixed", "whole"), ("vector", "whole"), ("vector", "part")])
+def test_two_names_under_a_schedule(kind, written):
+    check_tape(*shared_data(square(3), kind, written, "solve"), steps=3)
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_component_as_the_boundary_data_of_a_component(call):
+    W = fd.VectorFunctionSpace(square(3).mesh(), "CG", 1)
+
+    def model(loop, m):
+        w, total = fd.Function(W), 0
+        A = FracLap(W, 0.5, bcs=fd.DirichletBC(W.sub(1), w.sub(1), 1), reaction=1, tol=1e-10)
+        for k in loop(2):
+            w.assign((k + 1) * m)
+            total += fd.assemble(CALLS[call](A, m) ** 2 * dx)
+        return total
+
+    check_tape(model, [W])
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_component_of_a_control_that_is_not_on_the_tape_yet(nested):
+    V = square(3)
+    W = fd.VectorFunctionSpace(V.mesh(), "CG", 1)
+    w = rough(V * W if nested else W, 0)
+    j = fd.assemble(FracLap(V, 0.5).solve((w.sub(1) if nested else w).sub(1)) ** 2 * dx)
+    J = ReducedFunctional(j, Control(w))
+    assert dot(J.derivative(), w) == pytest.approx(2 * j)
+    assert dot(J.hessian(w), w) == pytest.approx(2 * j)
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_boundary_subfunction_that_changes_behind_the_tape(call):
+    V = square(3)
+    f, w, total = noise(V), fd.Function(V * V), 0
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, w.sub(0), 1))
+    for k in range(3):
+        w.dat[0].data[:] = k
+        total += fd.assemble(CALLS[call](A, f) ** 2 * dx)
+    J = ReducedFunctional(total, Control(f))
+    recorded = gather(J.derivative())
+    assert J(f) == pytest.approx(total, rel=1e-12)
+    assert gather(J.derivative()) == pytest.approx(recorded, rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["sum", "points", "weighted points", "points in a form"])
+def test_loads_with_cofunctions_weights_and_points(kind):
+    V = square(3)
+    R = fd.FunctionSpace(V.mesh(), "R", 0)
+    P = fd.FunctionSpace(fd.VertexOnlyMesh(V.mesh(), [[0.3, 0.4], [0.7, 0.55]]), "DG", 0)
+    v, q, A = fd.TestFunction(V), fd.TestFunction(P), FracLap(V, 0.7, tol=1e-10)
+    spaces, load = {
+        "sum": ([V, V.dual(), R, float], lambda m, c, r, a: m * v * dx - fd.assemble(m**2 * v * dx) + r * c + a * c),
+        "points": ([V, P], lambda m, p: -fd.assemble(m * v * dx) + fd.interpolate(v, fd.assemble(p**2 * q * dx))),
+        "weighted points": ([V, P.dual(), R], lambda m, c, r: fd.interpolate(m**2 * r * v, r * c)),
+        "points in a form": ([P], lambda p: fd.interpolate(v, p**2 * q * dx)),
+    }[kind]
+    check_tape(lambda loop, *controls: fd.assemble(A.solve(load(*controls)) ** 2 * dx), spaces, hessian=True)
