@@ -43,8 +43,8 @@ class MaternCovariance(CovarianceOperatorBase):
     .. math:: \sigma^2 \, \frac{2^{1-\nu}}{\Gamma(\nu)} \, z^\nu K_\nu(z).
 
     A sample is :math:`\tau (\kappa^2 - \nabla\cdot H\nabla)^{-\alpha/2}` of white noise, where
-    :math:`\alpha = \nu + d/2`, and :math:`\tau` is what gives the variance :math:`\sigma^2` at each node. All four methods
-    are taped, with derivatives in their argument and in ``length``, ``sigma`` and ``anisotropy``.
+    :math:`\alpha = \nu + d/2`, and :math:`\tau` is what gives the variance :math:`\sigma^2` at each node.
+    All four methods are taped, with derivatives in their argument and in ``length``, ``sigma`` and ``anisotropy``.
 
     Parameters
     ----------

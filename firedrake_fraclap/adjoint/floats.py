@@ -9,7 +9,7 @@ from pyadjoint import AdjFloat, Block
 
 
 def followed(number: Any, mesh: fd.MeshGeometry) -> Any:
-    """A taped float as a Function on ``"R"``, which whatever tape uses it links to the float. Anything else as it is."""
+    """A taped float as a Function on ``"R"``, which any tape links to the float. Anything else stays as it is."""
     if not isinstance(number, AdjFloat):
         return number
     function = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=float(number))

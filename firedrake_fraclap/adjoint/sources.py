@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import extract_base_form_operators
 
 from ..discretisation.boundary import Boundary, BoundaryData
 from ..discretisation.scalars import Scalar, is_real_function, scalar, scalar_derivative
@@ -17,7 +16,10 @@ from ..discretisation.terminals import LIVE, Field, Values, among, terminals
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 
-NO_SECOND_DERIVATIVE = "A(u) has no second derivative; for a Hessian, tape A.apply(u) in its place"
+NO_SECOND_DERIVATIVE = (
+    "data with A(u) or interpolate(u, V) in it has no second derivative; for a Hessian, tape A.apply(u) or "
+    "assemble(interpolate(u, V)) in its place"
+)
 
 Direction = tuple[Field, Field]
 """A Function or Cofunction, and its change."""
@@ -48,7 +50,7 @@ class LoadDerivatives:
 
     def gradient(self, field: Field, response: fd.Function, along: Direction | None = None) -> Field:
         """The gradient of ``load(response)``, or of its derivative ``along`` a direction."""
-        if along is not None and among(along[0], terminals(*self._operators())):
+        if along and any(_holds_operators(load) and among(along[0], terminals(load)) for load, _ in self._terms):
             raise NotImplementedError(NO_SECOND_DERIVATIVE)
         gradient = zero_gradient(field)
         for load, weight in self._terms if along is None else self._changes(*along):
@@ -73,12 +75,10 @@ class LoadDerivatives:
                     yield reinterpolate(load, derivative(operand, field, direction), dual), weight
             elif isinstance(field, fd.Cofunction):
                 yield Values([(field, direction)])(load), weight
+            elif _holds_operators(load):  # UFL cannot expand their derivatives along a Function
+                yield fd.action(fd.derivative(load, field), direction), weight
             elif not (change := expand_derivatives(fd.derivative(load, field, direction))).empty():
                 yield change, weight
-
-    def _operators(self) -> list[ufl.ExternalOperator]:
-        nodes = [node for load, _ in self._terms for node in extract_base_form_operators(load)]
-        return [node for node in nodes if isinstance(node, ufl.ExternalOperator)]
 
 
 class BoundaryDerivatives:
@@ -135,6 +135,11 @@ def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function) -> Field:
     else:
         gradient += _assemble(reinterpolate(load, derivative(operand, field, fd.TestFunction(space)), strengths))
     return gradient
+
+
+def _holds_operators(load: ufl.BaseForm) -> bool:
+    """Whether it has an ``A(u)`` or an interpolation in an integrand."""
+    return isinstance(load, ufl.Form) and bool(load.base_form_operators())
 
 
 def _assemble(load: ufl.BaseForm) -> fd.Cofunction:

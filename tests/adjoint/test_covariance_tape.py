@@ -8,7 +8,7 @@ from oracle import gather, square
 from pyadjoint import stop_annotating
 from taping import check_tape, rough
 
-from firedrake_fraclap import MaternCovariance
+from firedrake_fraclap import FracLap, MaternCovariance
 
 pytestmark = [pytest.mark.usefixtures("tape"), pytest.mark.filterwarnings("ignore:the mesh is too coarse")]
 
@@ -33,8 +33,8 @@ def term(B, method, x):
     """A number that depends on the method's result, and on the Function ``x``."""
     if method == "norm":
         return B.norm(x)
-    if method == "apply_inverse":
-        return fd.assemble(fd.action(B.apply_inverse(x), x))
+    if method == "apply_inverse":  # Firedrake has no Hessian of an action, so a solve makes a Function of the result
+        return fd.assemble(FracLap(x.function_space(), 1, bcs=None, reaction=1).solve(B.apply_inverse(x)) * x * dx)
     if method == "sample":
         return fd.assemble((B.sample() - x) ** 2 * dx)
     return fd.assemble(B.apply_action(fd.assemble(x * fd.TestFunction(B.function_space()) * dx)) ** 2 * dx)
@@ -97,6 +97,10 @@ def test_made_before_the_tape_with_constants_that_change(V, method, steps):
         return total
 
     check_tape(model, [V, float], steps)
+
+
+def test_the_inverse_in_an_action(V):
+    check_tape(lambda loop, x, a: fd.assemble(fd.action(covariance(V, sigma=a).apply_inverse(x), x)), [V, float])
 
 
 def test_a_constant_that_changes_behind_the_tape(V):

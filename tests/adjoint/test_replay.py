@@ -199,6 +199,34 @@ def test_a_component_as_the_boundary_data_of_a_component(call):
     check_tape(model, [W])
 
 
+@pytest.mark.xfail(strict=True, reason="OperatorData.node does not link the Functions in u")
+@pytest.mark.parametrize("written", ["whole", "part"])
+def test_a_component_in_the_operand_alone(written):
+    V = square(3)
+    W, A = fd.VectorFunctionSpace(V.mesh(), "CG", 1), FracLap(V, 0.5, tol=1e-10)
+
+    def model(loop, m):
+        w = fd.Function(W)
+        (w if written == "whole" else w.sub(1)).assign(2 * m)
+        return fd.assemble(A(w.sub(1) if written == "whole" else w[1]) ** 2 * dx)
+
+    check_tape(model, [W if written == "whole" else V])
+
+
+def test_data_with_an_interpolation_in_it():
+    V = square(3)
+    A, cells = FracLap(V, 0.5, tol=1e-10), fd.FunctionSpace(V.mesh(), "DG", 0)
+
+    def model(loop, m):
+        return fd.assemble(A.solve(fd.interpolate(m**2, cells) * m) ** 2 * dx)
+
+    check_tape(model, [V])
+    m = noise(V)
+    with pytest.raises(NotImplementedError, match="no second derivative"):
+        J = ReducedFunctional(model(range, m), Control(m))
+        J.derivative(), J.hessian(m)
+
+
 @pytest.mark.parametrize("nested", [False, True])
 def test_a_component_of_a_control_that_is_not_on_the_tape_yet(nested):
     V = square(3)
