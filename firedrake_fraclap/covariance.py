@@ -14,12 +14,14 @@ import ufl
 from firedrake.adjoint.covariance_operator import CovarianceOperatorBase, WhiteNoiseGenerator
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat, stop_annotating
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.core.expr import Expr
 
 from .adjoint.floats import followed
 from .adjoint.nodal import NodalMeans, Scaled
 from .checks import positive_number, warn
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, is_conforming
+from .discretisation.scalars import is_real_function
 from .discretisation.terminals import LIVE, terminals
 from .discretisation.watch import Watch
 from .laplacian import FracLap
@@ -116,7 +118,8 @@ class MaternCovariance(CovarianceOperatorBase):
         self._tau = NodalMeans("sigma, length and anisotropy", tau, V, fixed={"smoothness": smoothness})
         beta = robin_coefficient(nu) if boundary == "robin" else None
         bcs = "on_boundary" if boundary == "zero" else None
-        self._make = partial(FracLap, V, form=_stiffness(V, kappa, self._H, beta, unit), bcs=bcs, **keywords)
+        form = _with_fixed_quadrature(_stiffness(V, kappa, self._H, beta, unit))
+        self._make = partial(FracLap, V, form=form, bcs=bcs, **keywords)
         self._root = self._make(s=self._power / 2, tol=self._tol)
         self._rng = WhiteNoiseGenerator(V, seed=seed)
 
@@ -253,6 +256,15 @@ def _stiffness(V: WithGeometry, kappa: Expr, H: Expr | None, beta: float | None,
     if mesh.extruded:
         measures = [fd.ds_v] if mesh.extruded_periodic else [fd.ds_v, fd.ds_t, fd.ds_b]
     return form + sum(fd.Constant(beta) * kappa * across * u * v / unit**2 * measure for measure in measures)
+
+
+def _with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
+    """A derivative in a field would get a rule of its own, and so differ from that of the assembled matrix."""
+    if all(map(is_real_function, form.coefficients())):
+        return form
+    degrees = [estimate_total_polynomial_degree(expand_derivatives(each.integrand())) for each in form.integrals()]
+    pairs = zip(form.integrals(), degrees, strict=True)
+    return ufl.Form([each.reconstruct(metadata={"quadrature_degree": degree}) for each, degree in pairs])
 
 
 def _determinant(H: Expr | None, mesh: fd.MeshGeometry) -> Expr | float:

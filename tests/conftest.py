@@ -4,6 +4,7 @@ import pytest
 
 os.environ.setdefault("PYOP2_SPMD_STRICT", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+pytest.register_assert_rewrite("taping")
 
 
 @pytest.fixture
