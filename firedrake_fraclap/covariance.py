@@ -22,7 +22,7 @@ from .adjoint.nodal import NodalMeans, Scaled
 from .checks import positive_number, warn
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, is_conforming
 from .discretisation.scalars import is_real_function
-from .discretisation.terminals import LIVE, terminals
+from .discretisation.terminals import LIVE, agree_on_halos, terminals
 from .discretisation.watch import Watch
 from .laplacian import FracLap
 from .operations import arguments
@@ -187,6 +187,7 @@ class MaternCovariance(CovarianceOperatorBase):
         V, mesh = self._V, self._V.mesh()
         if not anywhere(V.comm, self._watch.changed(LIVE)):
             return
+        agree_on_halos(V.comm, self._watch.watched, self._watch.written(LIVE))
         with stop_annotating():
             for name, field in self._fields.items():
                 values = fd.Function(V).interpolate(field).dat.data_ro

@@ -25,7 +25,7 @@ from .block import Relevant, add_inputs
 from .call import NO_CONSTANTS, NO_MESH, Dependency, geometry
 from .parts import as_direction
 from .schedules import require_kept
-from .sources import Direction, derivative, zero_gradient
+from .sources import Direction, derivative, real_gradient, zero_gradient
 
 
 class NodalMap(ABC):
@@ -139,14 +139,16 @@ class NodalMeans(NodalMap):
         expression, field = values(self._expression), values(dependency)
         if along is not None:
             expression = derivative(expression, values(along[0]), along[1])
-        gradient = zero_gradient(field)
         if is_real_function(field):
-            slopes = self._means(derivative(expression, field, fd.Function(field.function_space(), val=1.0)))
-            gradient.dat.data[...] = total(field.comm, weights @ slopes)
-        elif not _is_zero(change := derivative(expression, field, fd.TestFunction(field.function_space()))):
-            shares = fd.assemble(fd.interpolate(_field(self.space, weights / self._cells), self._broken))
-            gradient = fd.assemble(fd.interpolate(change, _field(self._broken.dual(), shares.dat.data_ro)))
-        return gradient
+
+            def slope(unit: fd.Function) -> float:
+                return float(total(field.comm, weights @ self._means(derivative(expression, field, unit))))
+
+            return real_gradient(field, slope)
+        if _is_zero(change := derivative(expression, field, fd.TestFunction(field.function_space()))):
+            return zero_gradient(field)
+        shares = fd.assemble(fd.interpolate(_field(self.space, weights / self._cells), self._broken))
+        return fd.assemble(fd.interpolate(change, _field(self._broken.dual(), shares.dat.data_ro)))
 
     def _means(self, expression: Expr | float) -> Array:
         if _is_zero(expression):

@@ -21,14 +21,14 @@ from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from ufl.duals import is_dual
 
-from ..discretisation.terminals import Field, Terminal, among
+from ..discretisation.terminals import Field, Terminal, among, exchange_if_component
 
 
 def link(dependency: object) -> None:
     """Make the tape follow all names of a Function's data from now on. It must precede any use of it on the tape."""
     if not isinstance(dependency, Field):
         return
-    if isinstance(dependency.dat, op2.DatView) and place(dependency) is None:
+    if dependency.function_space().component is not None and place(dependency) is None:
         _link_parts(_search_whole(dependency))
     while found := place(dependency):
         dependency = found[0]
@@ -49,21 +49,33 @@ def reread(part: Terminal) -> None:
             part.block.recompute()
 
 
+def part_of(whole: Field, index: int) -> Field:
+    """``whole.sub(index)``, whose first use would mark a stale halo of a vector as valid."""
+    if isinstance(whole.dat, op2.MixedDat | op2.Global):
+        return whole.sub(index)
+    was_valid = whole.dat.halo_valid
+    part = whole.sub(index)
+    whole.dat.halo_valid = was_valid
+    return part
+
+
 def copy_of(field: Field) -> Field:
     """A copy with data of its own. Firedrake cannot make one of a component."""
-    return _write(_blank(field.function_space()), field)
+    copy = _write(_blank(field.function_space()), field)
+    exchange_if_component(copy)
+    return copy
 
 
 def as_direction(change: Any, space: Any) -> Field:
     """A tangent on its space. ``None`` is zero, and Firedrake's ``assign`` passes on that of a number as it is."""
     if isinstance(change, Field) and change.function_space() == space:
         return change
-    return _blank(space) if change is None else _blank(space).assign(change)
+    return _blank(space) if change is None else copy_of(_blank(space).assign(change))
 
 
 def _blank(space: Any) -> Field:
     """Zero. Assembly reads any Function on a component's space with the stride of a whole, so it gets one."""
-    if is_dual(space) or space.component is None:
+    if is_dual(space) or space.component is None or space.parent.block_size == 1:
         return fd.Function(space)
     whole = fd.Function(space.parent)
     component = fd.Function(space, val=_View(whole.dat, whole.sub(space.component).dat.index))
@@ -101,8 +113,8 @@ def _link_parts(whole: Field | None) -> None:
             if isinstance(part, fd.Cofunction):
                 part.block_class = PartBlock  # Firedrake's raises in the adjoint
             _link_parts(part)
-    elif space.rank and place(whole.sub(0)) is None:
-        components = [whole.sub(index) for index in range(space.block_size)]
+    elif space.rank and isinstance(whole.dat, op2.Dat) and place(part_of(whole, 0)) is None:
+        components = [part_of(whole, index) for index in range(space.block_size)]
         for index, part in enumerate(components):
             part.block_class, part._ad_args = PartBlock, [whole, index]
             part.output_block_class, part._ad_output_args, part._ad_outputs = MergeBlock, [whole, index], [whole]
@@ -137,14 +149,14 @@ class PartBlock(Block):
         return f"sub({self._index})"
 
     def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
-        return copy_of(inputs[0].sub(self._index))
+        return copy_of(part_of(inputs[0], self._index))
 
     def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Field:
-        return copy_of(as_direction(tlm_inputs[0], self._space).sub(self._index))
+        return copy_of(part_of(as_direction(tlm_inputs[0], self._space), self._index))
 
     def evaluate_adj_component(self, inputs: list[Any], adj_inputs: list[Any], *others: Any) -> Field:
         gradient = fd.Function(self._space.dual())
-        _write(gradient.sub(self._index), adj_inputs[0])
+        _write(part_of(gradient, self._index), adj_inputs[0])
         return gradient
 
     evaluate_hessian_component = evaluate_adj_component
@@ -174,7 +186,7 @@ class MergeBlock(Block):
         # Firedrake's `assign` hands this space on, and a gradient on a component's could not be added to others.
         blank = fd.Function(self._spaces[0].dual().collapse())
         if idx == 0:
-            return _write(blank, adj_inputs[0].sub(self._index))
+            return _write(blank, part_of(adj_inputs[0], self._index))
         return self._merged(blank, adj_inputs[0])
 
     def evaluate_hessian_component(
@@ -184,5 +196,5 @@ class MergeBlock(Block):
 
     def _merged(self, component: Field, whole: Field) -> Field:
         merged = copy_of(whole)
-        _write(merged.sub(self._index), component)
+        _write(part_of(merged, self._index), component)
         return merged

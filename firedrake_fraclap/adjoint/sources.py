@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import firedrake as fd
 import numpy as np
@@ -28,6 +28,16 @@ Direction = tuple[Field, Field]
 def zero_gradient(field: Field) -> Field:
     """Zero in the dual space."""
     return fd.Function(field.function_space().dual())
+
+
+def real_gradient(field: fd.Function, slope: Callable[[fd.Function], float]) -> fd.Cofunction:
+    """That in a Function on ``"R"``, from the slope along each of its entries."""
+    gradient = zero_gradient(field)
+    for index in range(field.dat.data_ro.size):
+        unit = fd.Function(field.function_space())
+        unit.dat.data.flat[index] = 1.0
+        gradient.dat.data.flat[index] = slope(unit)
+    return gradient
 
 
 class LoadDerivatives:
@@ -100,11 +110,9 @@ class BoundaryDerivatives:
 
     def gradient(self, field: fd.Function, weights: Array) -> fd.Cofunction:
         """The gradient of ``weights · values``."""
-        gradient = zero_gradient(field)
         if is_real_function(field):
-            unit = fd.Function(field.function_space(), val=1.0)
-            gradient.dat.data[...] = total(field.comm, weights @ self.tangent([(field, unit)]))
-            return gradient
+            return real_gradient(field, lambda unit: float(total(field.comm, weights @ self.tangent([(field, unit)]))))
+        gradient = zero_gradient(field)
         for expression, cofunction in zip(self._expressions, self._boundary.by_condition(weights), strict=True):
             if expression is field:
                 gradient.dat.data[...] += cofunction.dat.data_ro
@@ -130,8 +138,11 @@ def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function) -> Field:
         return gradient
     space, strengths = field.function_space(), fd.assemble(dual)
     if is_real_function(field):
-        change = derivative(operand, field, fd.Function(space, val=1.0))
-        gradient.dat.data[...] += strengths.dat.inner(fd.assemble(reinterpolate(load, change, points)).dat)
+
+        def slope(unit: fd.Function) -> float:
+            return strengths.dat.inner(fd.assemble(reinterpolate(load, derivative(operand, field, unit), points)).dat)
+
+        gradient += real_gradient(field, slope)
     else:
         gradient += _assemble(reinterpolate(load, derivative(operand, field, fd.TestFunction(space)), strengths))
     return gradient

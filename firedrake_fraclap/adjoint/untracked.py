@@ -22,7 +22,7 @@ from ..discretisation.boundary import Boundary
 from ..discretisation.terminals import Terminal, Values, terminals
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-from .parts import copy_of, link, place
+from .parts import copy_of, link, part_of, place
 
 
 def boundary_offset(boundary: Boundary) -> Array | float:
@@ -49,7 +49,7 @@ def _recorded(terminal: Terminal) -> Terminal:
     """The value that the tape has recorded, or the live one if a replay has replaced that."""
     if found := place(terminal):  # a part's own variable is that of its last use; a replay reads the whole
         whole, index = found
-        return copy_of(_recorded(whole).sub(index))
+        return copy_of(part_of(_recorded(whole), index))
     variable = terminal.block_variable
     return variable.saved_output if _holds_recorded_value(variable) else terminal
 

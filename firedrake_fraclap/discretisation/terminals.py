@@ -122,6 +122,18 @@ def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int]
     for (_, dat), stale in zip(dats, total(comm, [i in written or not dat.halo_valid for i, dat in dats]), strict=True):
         if stale:
             dat.halo_valid = False
+    for each in some:
+        exchange_if_component(each)
+
+
+def exchange_if_component(terminal: Terminal) -> None:
+    """Bring a component's halo up to date through its whole.
+
+    PyOP2 cannot exchange that of a component alone, and counts it as valid once the component is made.
+    """
+    if isinstance(terminal.dat, op2.DatView):
+        terminal.dat.halo_valid = False
+        terminal.dat.data_ro_with_halos  # noqa: B018
 
 
 class Values:

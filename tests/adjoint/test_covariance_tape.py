@@ -67,7 +67,8 @@ def test_floats_as_controls(V, method):
     check_parameters(V, method, "floats")
 
 
-@pytest.mark.parametrize("method", quick("apply_inverse"))
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_fields_as_controls(V, method):
     check_parameters(V, method, "fields")
 
@@ -191,6 +192,7 @@ def test_a_replay_refuses_a_bad_sigma(V):
         J(bad)
 
 
+@pytest.mark.slow
 def test_a_replay_warns_no_more_than_the_call():
     V = fd.FunctionSpace(fd.UnitIntervalMesh(100), "CG", 1)
     load, B = rough(V.dual(), 0, 0, 1), MaternCovariance(V, 2.3, 1.0, tol=1e-4)

@@ -171,7 +171,8 @@ def shared_data(V, kind, written, call):
     return model, [W if written == "whole" else V]
 
 
-@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("call", [pytest.param("solve", marks=pytest.mark.slow), "operand"])
 @pytest.mark.parametrize("written", ["whole", "part"])
 @pytest.mark.parametrize("kind", ["mixed", "vector"])
 def test_two_names_for_the_same_data(kind, written, call):
@@ -184,7 +185,27 @@ def test_two_names_under_a_schedule(kind, written):
     check_tape(*shared_data(square(3), kind, written, "solve"), steps=3)
 
 
-@pytest.mark.parametrize("call", CALLS)
+@pytest.mark.parallel([1, 2])
+def test_taping_a_vector_leaves_its_halo_right():
+    W = fd.VectorFunctionSpace(square(3).mesh(), "CG", 1)
+    A = FracLap(W, 0.5)
+    with stop_annotating():
+        expected = fd.norm(A.solve(rough(W, 0))), fd.norm(rough(W, 0))
+    w = rough(W, 0)
+    assert (fd.norm(A.solve(w)), fd.norm(w)) == pytest.approx(expected, rel=1e-12)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_component_gives_what_a_copy_of_it_gives():
+    V = square(3)
+    w, f = rough(fd.VectorFunctionSpace(V.mesh(), "CG", 1), 0), fd.Function(V)
+    f.dat.data[:] = w.dat.data_ro[:, 1]
+    results = [FracLap(V, 0.5, coefficient=g, bcs=fd.DirichletBC(V, 2 * g, 1)).solve(g) for g in (w.sub(1), f)]
+    assert gather(results[0]) == pytest.approx(gather(results[1]), rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("call", ["solve", pytest.param("operand", marks=pytest.mark.slow)])
 def test_a_component_as_the_boundary_data_of_a_component(call):
     W = fd.VectorFunctionSpace(square(3).mesh(), "CG", 1)
 
