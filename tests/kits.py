@@ -139,12 +139,12 @@ class Kit:
     def bound(self, *values):
         """One for each field. An infinity stands for none."""
         bound = fd.Function(self.W)
+        parts = bound.subfunctions if len(self.W) > 1 else [bound]
+        for part, value in zip(parts, values, strict=True):
+            part.dat.data[...] = np.sign(value) * fd.PETSc.INFINITY if isinstance(value, float) else 0.0
         for i, value in enumerate(values):
-            part = bound.sub(i) if len(self.W) > 1 else bound
-            if isinstance(value, float) and np.isinf(value):
-                part.dat.data[...] = np.sign(value) * fd.PETSc.INFINITY
-            else:
-                part.interpolate(self.store(i, value))
+            if not isinstance(value, float):
+                parts[i].interpolate(self.store(i, value))
         return bound
 
     def solver(self, F, bcs=None, floating=None, **keywords):
@@ -202,7 +202,7 @@ class TwinKit(Kit):
     """At ``s = 1``, with the stiffness form and Firedrake's own solver. It uses nothing of the package."""
 
     def solver(self, F, bcs=None, floating=None, **keywords):
-        bcs = [*(bcs or []), *(fd.DirichletBC(*each) for each in self.inherited)]
+        conditions = [*((bc.function_space(), bc._original_arg, bc.sub_domain) for bc in bcs or []), *self.inherited]
         exact = {
             "snes_rtol": 1e-12,
             "snes_atol": 1e-13,
@@ -222,6 +222,9 @@ class TwinKit(Kit):
         def solve(bounds=None):
             parameters = exact if bounds is None else {**exact, "snes_type": "vinewtonrsls"}
             limits = {} if bounds is None else {"bounds": tuple(each.copy(deepcopy=True) for each in bounds)}
+            # Firedrake has no gradient in an expression as boundary data.
+            data = [fd.Function(V.collapse()).interpolate(g) for V, g, _ in conditions]
+            bcs = [fd.DirichletBC(V, g, where) for (V, _, where), g in zip(conditions, data, strict=True)]
             problem = fd.NonlinearVariationalProblem(F, self.w, bcs)
             fd.NonlinearVariationalSolver(problem, solver_parameters=parameters).solve(**limits)
             if floating is not None:

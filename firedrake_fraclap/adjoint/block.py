@@ -13,6 +13,7 @@ from pyadjoint.block_variable import BlockVariable
 
 from ..discretisation.terminals import Terminal, Values, among
 from .call import Call, Dependency
+from .floats import link_constant
 from .gradients import Gradient, Pullback
 from .linearisation import Linearisation
 from .parts import copy_of, link, place, reread
@@ -124,6 +125,7 @@ def add_inputs(block: Block, dependencies: list[Dependency], in_boundary: Sequen
     for dependency in dependencies:
         link(dependency)
         if isinstance(dependency, fd.Constant):
+            link_constant(dependency)
             renew_if_changed(dependency)
         if isinstance(dependency, fd.Cofunction):
             # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.

@@ -17,6 +17,12 @@ def followed(number: Any, mesh: fd.MeshGeometry) -> Any:
     return function
 
 
+def link_constant(dependency: object) -> None:
+    """Tell the tape of the taped float that a Constant was made from, which may have been before annotation."""
+    if isinstance(dependency, fd.Constant) and hasattr(dependency, "fraclap_float"):
+        dependency.assign(dependency.fraclap_float)
+
+
 class FloatBlock(Block):
     """From a float to a Function on ``"R"``."""
 

@@ -20,6 +20,7 @@ from pyadjoint import Block
 
 from ..discretisation.terminals import Field, among
 from .call import Call, Dependency
+from .floats import link_constant
 from .parts import link, reread
 from .untracked import boundary_offset, renew_if_changed
 
@@ -84,6 +85,7 @@ class RecordBlock(Block):
             link(dependency)
             if isinstance(dependency, fd.Constant):
                 renew_if_changed(dependency)
+            link_constant(dependency)
             self.add_dependency(dependency)
         # A form's coefficients become dependencies in the order of their making, so the marker follows what is seen.
         for each in self._call.in_boundary:

@@ -61,7 +61,7 @@ def part_of(whole: Field, index: int) -> Field:
 
 def copy_of(field: Field) -> Field:
     """A copy with data of its own. Firedrake cannot make one of a component."""
-    copy = _write(_blank(field.function_space()), field)
+    copy = write(_blank(field.function_space()), field)
     exchange_if_component(copy)
     return copy
 
@@ -91,7 +91,8 @@ class _View(op2.DatView):
         return op2.Dat(self.dataset.set, self.data_ro_with_halos.copy()).vec_ro
 
 
-def _write(target: Field, source: Field) -> Field:
+def write(target: Field, source: Field) -> Field:
+    """Give one the values of the other, which may be a component."""
     for into, dat in zip(target.dat, source.dat, strict=True):
         into.data_wo[...] = dat.data_ro
     return target
@@ -156,7 +157,7 @@ class PartBlock(Block):
 
     def evaluate_adj_component(self, inputs: list[Any], adj_inputs: list[Any], *others: Any) -> Field:
         gradient = fd.Function(self._space.dual())
-        _write(part_of(gradient, self._index), adj_inputs[0])
+        write(part_of(gradient, self._index), adj_inputs[0])
         return gradient
 
     evaluate_hessian_component = evaluate_adj_component
@@ -186,7 +187,7 @@ class MergeBlock(Block):
         # Firedrake's `assign` hands this space on, and a gradient on a component's could not be added to others.
         blank = fd.Function(self._spaces[0].dual().collapse())
         if idx == 0:
-            return _write(blank, part_of(adj_inputs[0], self._index))
+            return write(blank, part_of(adj_inputs[0], self._index))
         return self._merged(blank, adj_inputs[0])
 
     def evaluate_hessian_component(
@@ -196,5 +197,5 @@ class MergeBlock(Block):
 
     def _merged(self, component: Field, whole: Field) -> Field:
         merged = copy_of(whole)
-        _write(part_of(merged, self._index), component)
+        write(part_of(merged, self._index), component)
         return merged

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 import firedrake as fd
 import numpy as np
 import ufl
+from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 
 from ..discretisation.boundary import Boundary, BoundaryData
@@ -15,11 +16,14 @@ from ..discretisation.sums import reinterpolate, with_new_cofunctions
 from ..discretisation.terminals import LIVE, Field, Values, among, terminals
 from ..parallel.collective import total
 from ..quadrature.rule import Array
+from .parts import copy_of
 
 NO_SECOND_DERIVATIVE = (
     "data with A(u) or interpolate(u, V) in it has no second derivative; for a Hessian, tape A.apply(u) or "
     "assemble(interpolate(u, V)) in its place"
 )
+
+_ROUNDING = 1e-9  # of the terms of a sum
 
 Direction = tuple[Field, Field]
 """A Function or Cofunction, and its change."""
@@ -119,7 +123,22 @@ class BoundaryDerivatives:
             elif among(field, terminals(expression)):
                 change = derivative(expression, field, fd.TestFunction(field.function_space()))
                 gradient += _assemble(fd.interpolate(change, cofunction))
+        if any(each is not field and among(field, terminals(each)) for each in self._expressions):
+            self._require_transpose(field, weights, gradient)
         return gradient
+
+    def _require_transpose(self, field: fd.Function, weights: Array, gradient: fd.Cofunction) -> None:
+        """Where an expression jumps, Firedrake's interpolation takes one cell's value, but its adjoint the mean."""
+        noise, random, backward = copy_of(field), np.random.default_rng(field.comm.rank), 0.0
+        for dat, slopes in zip(noise.dat, gradient.dat, strict=True):
+            dat.data_wo[...] = 0.0 if isinstance(dat, op2.Global) else random.standard_normal(dat.data_ro.shape)
+            backward += (dat.data_ro * slopes.data_ro).sum()
+        terms = weights * self.tangent([(field, noise)])
+        forward, backward, size = total(field.comm, [terms.sum(), backward, np.abs(terms).sum()])
+        if abs(forward - backward) > _ROUNDING * size:
+            raise NotImplementedError(
+                "boundary data that jumps between cells has no gradient; project it onto the space, and pass that"
+            )
 
 
 def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function) -> Field:

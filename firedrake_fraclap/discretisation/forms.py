@@ -169,9 +169,11 @@ def as_field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[in
 
 
 def as_constant(name: str, number: object) -> fd.Constant:
-    """A number as a Constant. One that a tape follows stays linked to it."""
-    value = real_number(name, number)
-    return fd.Constant(number if hasattr(number, "block_variable") else value)
+    """A number as a Constant. One that a tape follows is kept as its ``fraclap_float``, for any tape to link them."""
+    constant = fd.Constant(real_number(name, number))
+    if hasattr(number, "block_variable"):
+        constant.fraclap_float = number
+    return constant
 
 
 def _bilinear(name: str, form: object, V: WithGeometry) -> ufl.Form:

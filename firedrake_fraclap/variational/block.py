@@ -17,13 +17,14 @@ from pyadjoint.block_variable import BlockVariable
 from ufl.domain import extract_domains
 
 from ..adjoint.block import Relevant, add_inputs
-from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency
+from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency, geometry
 from ..adjoint.gradients import Gradient
 from ..adjoint.marker import NO_DERIVATIVE, Marker
+from ..adjoint.parts import as_direction, copy_of, write
 from ..adjoint.schedules import require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
 from ..adjoint.untracked import boundary_offset
-from ..discretisation.terminals import Terminal, Values, among, terminals, unique
+from ..discretisation.terminals import Field, Terminal, Values, among, terminals, unique
 from ..quadrature.rule import Array
 from .bounds import Bounds
 from .chain import Chain
@@ -51,7 +52,9 @@ class Twin:
     def newton(self) -> Newton:
         """Made when the tape first needs it."""
         equation, prefix = self._equation, petsctools.OptionsManager({}, default_prefix="fractional").options_prefix
-        self._copies = Values((each, _copy(each)) for each in self.inputs if isinstance(each, Terminal))
+        # In their own order, the copies share the originals' kernels.
+        originals = sorted((each for each in self.inputs if isinstance(each, Terminal)), key=lambda each: each.count())
+        self._copies = Values((each, _copy(each)) for each in originals)
         chain = Chain(equation.F, equation.u, self._copies)
         newton = Newton(equation, chain, self._conditions, (self._options, prefix), self._copies)
         newton.snes.setTolerances(*self._tolerances)
@@ -61,8 +64,10 @@ class Twin:
         """Give the copies these values."""
         newton = self.newton
         for each in self.inputs:
-            if isinstance(each, Terminal):
+            if isinstance(each, fd.Constant):
                 self._copies(each).assign(values(each))
+            elif isinstance(each, Field):
+                write(self._copies(each), values(each))
         for link in newton.chain.links:
             link.float_values = values
         return newton
@@ -71,7 +76,7 @@ class Twin:
 def _copy(terminal: Terminal) -> Terminal:
     if isinstance(terminal, fd.Constant):
         return fd.Constant(terminal.values().reshape(terminal.ufl_shape))
-    return fd.Function(terminal.function_space()).assign(terminal)
+    return copy_of(terminal)
 
 
 class SolverBlock(Block):
@@ -90,10 +95,11 @@ class SolverBlock(Block):
         self._in_equation = chain.dependencies
         self._in_boundary = terminals(*(expression for each in data for expression in each.expressions))
         self._meshes = unique([*extract_domains(chain.form), *(link.state.system.V.mesh() for link in chain.links)])
-        geometry = [mesh.coordinates if mesh.extruded else mesh for mesh in self._meshes]
-        self._inputs: list[Dependency] = unique([*twin.inputs, *self._in_boundary, *(bounds or ()), *geometry])
+        self._inputs: list[Dependency] = unique(
+            [*twin.inputs, *self._in_boundary, *(bounds or ()), *map(geometry, self._meshes)]
+        )
         self._all_asked = False
-        add_inputs(self, self._inputs)
+        add_inputs(self, self._inputs, self._in_boundary)
 
     def finish(self) -> None:
         """Put it on the tape."""
@@ -154,6 +160,7 @@ class SolverBlock(Block):
         pairs = zip(self._inputs, tlm_inputs, strict=True)
         directions = [(each, direction) for each, direction in pairs if direction is not None and self._has_role(each)]
         with self._linearised(inputs, [each for each, _ in directions]) as (values, newton, actives):
+            directions = [(each, _as_field(each, direction)) for each, direction in directions]
             change: Array = np.zeros(len(newton.fixed))
             in_equation = [(each, direction) for each, direction in directions if among(each, self._in_equation)]
             for one in self._data:
@@ -210,6 +217,10 @@ class SolverBlock(Block):
         with self._at(inputs) as (values, newton):
             newton.u.assign(self.get_outputs()[0].saved_output)
             yield values, newton, newton.linearise_solution(self._limits(values)).active
+
+
+def _as_field(dependency: Dependency, direction: Any) -> Any:
+    return as_direction(direction, dependency.function_space()) if isinstance(dependency, Field) else direction
 
 
 def _derivatives(data: Dirichlet, values: Values) -> BoundaryDerivatives:

@@ -96,7 +96,7 @@ class Driver(fd.NonlinearVariationalSolver):
             yield
 
     def recover(self) -> None:
-        """After an exception that passed through the SNES, which leaves its vectors locked and the shared DM altered."""
+        """After an exception in the SNES, which leaves its vectors locked and the shared DM altered."""
         self._work, self._ctx._F = self._work.duplicate(), fd.Cofunction(self._ctx._F.function_space())
         self.snes.ksp.reset()
         self.snes.getDM().compose("VI", None)

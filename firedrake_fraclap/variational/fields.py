@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from pyop2 import op2
 from ufl.core.expr import Expr
 
+from ..adjoint.parts import part_of
 from ..discretisation.terminals import Field
 from ..parallel.collective import total
 from ..quadrature.rule import Array
@@ -66,7 +67,7 @@ class Part:
     def of(self, function: fd.Function) -> fd.Function:
         """The Function on it that shares the data of one on the whole space."""
         function = function.sub(self.field) if len(function.function_space()) > 1 else function
-        return function if self.component is None else function.sub(self.component)
+        return function if self.component is None else part_of(function, self.component)
 
 
 def fields_of(space: WithGeometry) -> list[Part]:

@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 from ..adjoint.call import Call, Dependency
 from ..adjoint.gradients import Pullback
 from ..adjoint.linearisation import Linearisation
+from ..adjoint.parts import copy_of, write
 from ..adjoint.tangents import tangents
 from ..discretisation.loads import Data, load_form
 from ..discretisation.terminals import Terminal, Values, among, terminals
@@ -158,7 +159,8 @@ class Link:
 
     def _refresh(self, setting: Setting) -> None:
         if setting.stand_in is not self._values(setting.given):
-            setting.stand_in.assign(like(setting.live, self._values(setting.given)))
+            given = like(setting.live, self._values(setting.given))
+            setting.stand_in.assign(given) if isinstance(given, fd.Constant) else write(setting.stand_in, given)
         if setting.overlap:
             (own, theirs), values = setting.overlap.places(), local_values(setting.stand_in)
             values[own] = local_values(self._unknown)[theirs]
@@ -175,4 +177,4 @@ class Link:
 
 def _setting(live: Terminal, given: Expr, unknown: fd.Function, values: Values) -> Setting:
     overlap, stand_in = Overlap(given, unknown), like(live, values(given))
-    return Setting(live, given, stand_in.copy(deepcopy=True) if overlap else stand_in, overlap)
+    return Setting(live, given, copy_of(stand_in) if overlap else stand_in, overlap)

@@ -20,13 +20,14 @@ from ..adjoint.call import Call
 from ..adjoint.gradients import Pullback
 from ..adjoint.linearisation import Linearisation
 from ..adjoint.marker import NO_DERIVATIVE, Marker, record_of
+from ..adjoint.parts import link
 from ..adjoint.sources import NO_SECOND_DERIVATIVE
 from ..adjoint.tangents import tangents
 from ..checks import warn
 from ..discretisation.loads import Source, check_source
 from ..discretisation.matrices import full_matrix
 from ..discretisation.scalars import is_real_function, scalar
-from ..discretisation.terminals import Terminal, Values, has_arguments
+from ..discretisation.terminals import Terminal, Values, has_arguments, terminals
 from ..operations.powers import Apply
 from ..operations.state import NOW, Moment, State
 from ..parallel.collective import anywhere, collectively
@@ -63,6 +64,8 @@ class OperatorData:
 
     def node(self, u: Expr) -> FractionalOperand:
         """``A(u)``."""
+        for each in terminals(u):
+            link(each)
         operand = pack([u, *self.settings, self.marker])
         kind = LinearOperand if has_arguments(u) else FractionalOperand
         return kind(operand, function_space=self.state.system.V, operator_data=self)

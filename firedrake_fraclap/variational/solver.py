@@ -11,6 +11,8 @@ import ufl
 from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
+from ..adjoint.floats import followed
+from ..discretisation.sums import with_weights
 from ..discretisation.terminals import agree_on_halos, arrays, require_finite, terminals
 from ..operations import arguments
 from ..parallel.collective import collectively
@@ -88,7 +90,7 @@ class FractionalSolver:
             raise TypeError(f"u must be a Function, not {type(u).__name__}")
         given = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         with collectively(u.comm):
-            residual = residual_of(F, u)
+            residual = with_weights(residual_of(F, u), lambda weight: followed(weight, u.function_space()[0].mesh()))
             equation = Equation(residual, u, Jp, nullspace, transpose_nullspace, appctx, form_compiler_parameters)
             equation.check()
             by_field(u.function_space(), given)

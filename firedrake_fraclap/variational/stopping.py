@@ -108,7 +108,7 @@ class Stopping:
         return weights, float(np.clip(_MARGIN / max(excess, _MARGIN), _REACHABLE, _LEAST))
 
     def _row_shares(self) -> Array:
-        """The size of each row's coefficients beside those of its atom, in the block where that is largest; at most 1."""
+        """The size of each row's coefficients beside those of its atom, in the block where it is largest, up to 1."""
         shares = np.zeros(len(self._labels))
         for label in range(len(self._atoms.parts)):
             rows = self._jacobian.row_sizes(1.0 * (self._labels == label), self._transposed)

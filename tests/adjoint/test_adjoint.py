@@ -4,6 +4,7 @@ import pytest
 from firedrake import dx
 from firedrake.adjoint import AdjFloat, Control, ReducedFunctional, taylor_test, taylor_to_dict
 from oracle import AMG, Dense, gather, noise, square
+from pyadjoint import stop_annotating
 from ufl.domain import extract_unique_domain
 
 from firedrake_fraclap import BesselQuadrature, FracLap
@@ -153,12 +154,16 @@ def test_what_has_no_gradient_raises():
     V = square(5)
     u, v, f, m = fd.TrialFunction(V), fd.TestFunction(V), field(V, 0), field(V, 1, 1, 0.1)
     constant, number, zero = fd.Constant(0.5), AdjFloat(2.0), fd.Function(V)
-    height = real(V, 0.0)
+    height, cells = real(V, 0.0), field(fd.FunctionSpace(V.mesh(), "DG", 0), 2)
+    with stop_annotating():
+        early = FracLap(V, 0.5, reaction=number)
     situations = [
         (FracLap(V, 0.5, mass=m * u * v * dx).solve(f), m, "mass"),
         (FracLap(V, constant).solve(f), constant, "Constant"),
         (FracLap(V, 0.5).solve(constant * f), constant, "Constant"),
         (FracLap(V, 0.5, coefficient=number).solve(f), number, "Constant"),
+        (early.solve(f), number, "Constant"),
+        (FracLap(V, 0.5, bcs=fd.DirichletBC(V, 2 * cells, 1)).solve(f), cells, "jumps"),
         (FracLap(V, 0.5, bcs=None, reaction=zero).resolvent(1.0)(f), zero, "null space"),
         (FracLap(V, 0.5).extension(f, height), height, "positive height"),
         (f + FracLap(V, 0.5, coefficient=number)(f), number, "Constant"),

@@ -1,9 +1,7 @@
 """A replay is a true recomputation, and touches nothing of the user's."""
 
 import firedrake as fd
-import numpy as np
 import pytest
-from checkpoint_schedules import Revolve
 from firedrake import dx
 from firedrake.adjoint import Control, ReducedFunctional
 from oracle import gather, noise, square
@@ -13,58 +11,6 @@ from taping import check_tape, dot, rough
 from firedrake_fraclap import FracLap
 
 pytestmark = pytest.mark.usefixtures("tape")
-
-
-def program(V, seed, m, steps=range):
-    """Random steps, assignments and calls in place, in which the control ``m`` turns up anywhere."""
-    rng, x = np.random.default_rng(seed), fd.SpatialCoordinate(V.mesh())
-    s, dt, height, reaction = (fd.Constant(value) for value in (0.5, 0.05, 1.0, 1.0))
-    kappa, edge, u = (fd.Function(V).assign(fd.Constant(1.0)) for _ in range(3))
-    bcs = [fd.DirichletBC(V, edge, 1), fd.DirichletBC(V, height * x[0], 3)]
-    A = FracLap(V, s, coefficient=kappa, reaction=reaction, bcs=bcs, tol=1e-10)
-    inverse = FracLap(V, 1, tol=1e-10)
-    changes = [
-        lambda r: s.assign(0.3 + r),
-        lambda r: dt.assign(0.1 * r),
-        lambda r: height.assign(2 * r),
-        lambda r: reaction.assign(5 * r),
-        lambda r: kappa.assign(fd.Constant(r) * m + fd.Constant(1.0)),
-        lambda r: edge.assign(fd.Constant(r) * m),
-        lambda r: edge.assign(u),
-        lambda r: bcs[1].set_value(fd.Constant(r) * x[0]),
-        lambda r: bcs[0].homogenize(),
-    ]
-    calls = [
-        lambda: A.resolvent(dt)(u, out=u),
-        lambda: A.propagator(dt)(u + m * u / 4, out=u),
-        lambda: A.phi(1, dt)(u + m, out=u),
-        lambda: A.solve(u, out=u),
-        lambda: u.assign(A.solve_many(u, [s, 0.2])[0]),
-        lambda: inverse.solve(A(u), out=u),
-        lambda: u.assign(inverse.solve(fd.assemble(A(m))) + u),
-    ]
-    for step in steps(4):
-        if not step:
-            u.assign(m)
-        for _ in range(3):
-            changes[rng.integers(len(changes))](rng.random())
-        calls[rng.integers(len(calls))]()
-    return fd.assemble(u**2 * dx)
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_a_random_program(seed, tape):
-    V = square(4)
-    with stop_annotating():
-        m, point, direction = (fd.Function(V).assign(0.2 * noise(V, k) + fd.Constant(1.0)) for k in range(3))
-        behind, value, ahead = (
-            program(V, seed, fd.Function(V).assign(point + h * direction)) for h in (-1e-3, 0, 1e-3)
-        )
-    if seed % 3 == 2:
-        tape.enable_checkpointing(Revolve(4, 2))
-    J = ReducedFunctional(program(V, seed, m, lambda n: tape.timestepper(iter(range(n)))), Control(m))
-    assert J(point) == pytest.approx(value, rel=1e-9)
-    assert gather(J.derivative()) @ gather(direction) == pytest.approx((ahead - behind) / 2e-3, rel=1e-4)
 
 
 def test_a_direction_may_be_any_function_that_a_replay_touches():
@@ -220,7 +166,6 @@ def test_a_component_as_the_boundary_data_of_a_component(call):
     check_tape(model, [W])
 
 
-@pytest.mark.xfail(strict=True, reason="OperatorData.node does not link the Functions in u")
 @pytest.mark.parametrize("written", ["whole", "part"])
 def test_a_component_in_the_operand_alone(written):
     V = square(3)

@@ -120,6 +120,22 @@ def test_obstacle(demo):
 
 
 @pytest.mark.parallel([1, 2])
+def test_stokes(demo):
+    import firedrake as fd
+
+    mesh = fd.UnitSquareMesh(8, 8)
+    W, (x, y) = fd.VectorFunctionSpace(mesh, "CG", 2) * fd.FunctionSpace(mesh, "CG", 1), fd.SpatialCoordinate(mesh)
+    w, jet = fd.Function(W), 100 * fd.exp(-100 * ((x - 0.35) ** 2 + (y - 0.6) ** 2))
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(W)
+    F = (fd.inner(fd.grad(u), fd.grad(v)) - p * fd.div(v) + q * fd.div(u) + 1e-10 * p * q - jet * v[0]) * fd.dx
+    fd.solve(F == 0, w, fd.DirichletBC(W.sub(0), 0, "on_boundary"))
+    assert demo("stokes", "--cells", "8", "--s", "1")["power"] == pytest.approx(
+        fd.assemble(jet * u[0] * fd.dx), rel=1e-5
+    )
+    assert demo("stokes", "--cells", "12")["iterations"] <= 40
+
+
+@pytest.mark.parallel([1, 2])
 def test_adaptive(demo):
     results = demo("adaptive", "--finest", "64")
     assert results["error"] <= 1e-3 and results["gain"] >= 15
