@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 HERE = Path(__file__).parent
-NAMES = sorted(path.stem for path in HERE.glob("*.py") if path.stem not in ("harness", "run"))
+NAMES = sorted(path.stem for path in HERE.glob("*.py") if path.stem not in ("hard", "harness", "run"))
 
 
 def main() -> None:

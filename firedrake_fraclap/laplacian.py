@@ -27,7 +27,7 @@ from .operations import arguments
 from .operations.extension import Extension
 from .operations.operation import Operation
 from .operations.perform import perform
-from .operations.powers import Apply, Solve, SolveMany
+from .operations.powers import Apply, Power, Solve, SolveMany
 from .operations.state import Settings, State
 from .operations.step import InitialValueStep, Step
 from .operations.steps import AnyFunction, Phi, Propagator, Resolvent
@@ -38,6 +38,8 @@ from .quadrature.rule import Array, Rule
 from .solvers.shifted.options import Options
 from .solvers.stats import Stats
 from .variational.operand import OperatorData
+
+_OPERANDS_KEPT = 16
 
 petsctools.add_citation(
     "SalgadoSawyer",
@@ -161,6 +163,7 @@ class SpectralFractionalLaplacian:
         self._state = State(system, comms, Settings(tol, groups, shifts, options, progress))
         self._s, self._solve = s, Solve(s, compress, None if quadrature is None else RuleSum(quadrature, compress))
         self._layout: dict[str, Any] = {"groups": groups, "ensemble": ensemble, "solver_parameters": solver_parameters}
+        self._operands: dict[object, OperatorData] = {}  # by power, the least recently used first
         petsctools.cite("SalgadoSawyer")
 
     def solve(self, f: AnySource, out: fd.Function | None = None) -> fd.Function:
@@ -287,11 +290,28 @@ class SpectralFractionalLaplacian:
         with stop_annotating():
             return self._estimator(f, solution, self.stats)
 
-    def __call__(self, u: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-        """Return :math:`L^s u` as a UFL operand, for a :class:`FractionalSolver`. ``u`` may be a trial function."""
-        with collectively(self._state.comms.world):
+    def __call__(self, u: ufl.core.expr.Expr, power: Scalar | None = None) -> ufl.core.expr.Expr:
+        """Return :math:`L^p u` as a UFL operand, for a :class:`FractionalSolver`.
+
+        Parameters
+        ----------
+        u : Function, UFL expression or trial function
+        power : float, Constant or Function on ``"R"``, optional
+            :math:`p`, by default ``s``, with :math:`0 < |p| \\le 20`. A negative one gives what :meth:`solve` does at
+            ``s = -p``, with the lifting, but drops the null space without a warning. All share the same matrices.
+        """
+        world = self._state.comms.world
+        with collectively(world):
             operand = check_operand(u, self._state.system.forms)
-        return self._operator_data.node(operand)
+        operation = Apply(self._s) if power is None else Power(power, solve=self._solve)
+        operation.fixed(world)  # so that a bad power is refused at once
+        key = power if type(power) in (int, float) else (id(power),)  # the data keeps that object alive
+        with stop_annotating():
+            known = key in self._operands
+            self._operands[key] = self._operands.pop(key) if known else OperatorData(self._state, operation)
+        if len(self._operands) > _OPERANDS_KEPT:
+            del self._operands[next(iter(self._operands))]
+        return self._operands[key].node(operand)
 
     def __repr__(self) -> str:
         V, tol = self._state.system.V, self._state.settings.tol
@@ -331,11 +351,6 @@ class SpectralFractionalLaplacian:
 
     def __exit__(self, *exception: object) -> None:
         self.destroy()
-
-    @cached_property
-    def _operator_data(self) -> OperatorData:
-        with stop_annotating():
-            return OperatorData(self._state, Apply(self._s))
 
     @cached_property
     def _estimator(self) -> Estimator:

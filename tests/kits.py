@@ -38,7 +38,8 @@ def vector_of(function):
 class Kit:
     """With the package. Kits that share ``meshes`` have the same numbering. ``changes`` are added to the controls."""
 
-    def __init__(self, meshes, s=0.6, units=None, changes=None, steps=range, ensemble=None):
+    def __init__(self, meshes, s=0.6, units=None, changes=None, steps=range, ensemble=None, parameters=None):
+        self._parameters = parameters or {}
         self._meshes, self._s, self.units, self._changes = meshes, s, units or Units(), changes or {}
         self.steps, self._ensemble, self.controls, self.solvers = steps, ensemble, {}, []
         self.length, self.time = fd.Constant(self.units.length), fd.Constant(self.units.time)
@@ -127,6 +128,13 @@ class Kit:
         factor = self._power_of_length() / self._scales[i]
         return lambda v: factor * term(v) * fd.dx(V.mesh())
 
+    def inverse(self, i, copy, data, **keywords):
+        """``A`` of field ``i`` to the power ``-s``, and an equation that makes the field ``copy`` the same."""
+        V, factor = self.W[i].collapse(), self._scales[i] * self._power_of_length()
+        A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, factor * data, 1), tol=1e-10, ensemble=self._ensemble, **keywords)
+        term = A(self._stored[i], power=-self.s) / factor
+        return term, lambda q: (self.fields[copy] - term) * q * fd.dx
+
     def bc(self, i, data, where="on_boundary"):
         return fd.DirichletBC(self.W.sub(i) if len(self.W) > 1 else self.W, self.store(i, data), where)
 
@@ -149,6 +157,7 @@ class Kit:
 
     def solver(self, F, bcs=None, floating=None, **keywords):
         """``floating`` names a field that is fixed only up to a constant, or gives its null vectors."""
+        keywords["solver_parameters"] = {**self._parameters, **keywords.get("solver_parameters", {})}
         self.solvers.append(FractionalSolver(F, self.w, bcs, **keywords))
         return self.solvers[-1].solve
 
@@ -231,6 +240,10 @@ class TwinKit(Kit):
                 self._remove(*floating)
 
         return solve
+
+    def inverse(self, i, copy, data, coefficient):
+        p, self.inherited = self.fields[copy], [(self.W.sub(copy), data, 1)]
+        return p, lambda q: (coefficient * fd.inner(fd.grad(p), fd.grad(q)) - self.fields[i] * q) * fd.dx
 
     def _remove(self, i, vectors):
         """Take away the parts along vectors that are orthogonal in L², on the tape too."""

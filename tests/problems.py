@@ -296,3 +296,15 @@ def operator_that_reads_the_unknown(k):
     # Firedrake's own solver refuses the subfunction.
     kappa = 1 + (b if type(k).__name__ == "TwinKit" else k.read(1, k.part(1))) ** 2
     k.solver(k.operator(0, coefficient=kappa)(p) + ((b - 3 * a - 1) * q - k.control("f", V, 3, 1) * p) * dx)()
+
+
+@row()
+def pressure_as_a_negative_power(k):
+    V = lagrange(k, 4)
+    (u, _), (v, q) = k.unknown(V * V)
+    old, first = fd.Function(V), k.control("u0", V, 1, 0.2)
+    p, equation = k.inverse(0, copy=1, data=k.control("g", V, 0.5, 0.1), coefficient=k.control("kappa", V, 1, 0.1))
+    solve = k.solver(((u - old) / (0.05 * k.time) * v + u * inner(k.grad(p), k.grad(v)) / k.time) * dx + equation(q))
+    for step in k.steps(2):
+        old.interpolate(u if step else first)
+        solve()

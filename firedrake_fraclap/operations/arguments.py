@@ -32,6 +32,14 @@ def power(name: str, value: Scalar) -> float:
     return s
 
 
+def signed_power(name: str, value: Scalar) -> float:
+    """The present value of the power in a form."""
+    p = scalar("power", value)
+    if not 0 < abs(p) <= LARGEST_POWER:
+        raise ValueError(f"power must lie between -{LARGEST_POWER:g} and {LARGEST_POWER:g} and not be 0, but is {p}")
+    return p
+
+
 def non_negative(name: str, value: Scalar) -> float:
     """The present value of a step size or a height."""
     number = scalar(name, value)

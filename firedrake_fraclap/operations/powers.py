@@ -1,14 +1,16 @@
-"""``solve``, ``apply`` and ``solve_many``."""
+"""``solve``, ``apply``, ``solve_many``, and a power in a form."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from mpi4py import MPI
 
 from ..discretisation.loads import Data
 from ..discretisation.scalars import Scalar
+from ..discretisation.terminals import LIVE, Values
 from ..parallel.collective import total
 from ..quadrature.functions import InversePower, InversePowers, RuleSum, Sensitivity, SpectralFunction
 from ..quadrature.rule import Array
@@ -55,6 +57,11 @@ class Apply(SingleOperation):
     subtracts_lifting = True
 
     @property
+    def power(self) -> float:
+        """With its sign."""
+        return self.s
+
+    @property
     def products(self) -> int:
         return math.ceil(self.s)
 
@@ -66,6 +73,37 @@ class Apply(SingleOperation):
         result = self.evaluate(calculus, data, calculus.tol).vectors[0]
         minus_log = Sensitivity(InversePower(0.0), "s")
         return -calculus.evaluate(minus_log, calculus.data(result)).vectors[0]
+
+
+@dataclass(frozen=True)
+class Power(Apply):
+    """``Lˢ`` in a form, for ``s`` of either sign. It is fixed as ``apply``, or as the operator's own ``solve``."""
+
+    s: Scalar = parameter(arguments.signed_power)
+    solve: Solve = field(kw_only=True)
+
+    def fixed(self, comm: MPI.Comm, values: Values = LIVE) -> Any:
+        s, given = super().fixed(comm, values).s, self.solve.given
+        is_for_it = given is not None and abs((given.rule.s or 0.0) + s) <= 1e-14
+        return Apply(s) if s > 0 else NegativePower(-s, self.solve.compress, given if is_for_it else None)
+
+
+@dataclass(frozen=True)
+class NegativePower(Solve):
+    """``solve`` as the power ``-s``. It drops the null space without a warning."""
+
+    argument = "u"
+
+    @property
+    def power(self) -> float:
+        """With its sign."""
+        return -self.s
+
+    def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
+        return replace(super().evaluate(calculus, data, tol), dropped=0.0)
+
+    def sensitivity(self, name: str, calculus: Calculus, data: Data) -> Array:
+        return -super().sensitivity(name, calculus, data)
 
 
 @dataclass(frozen=True)

@@ -34,14 +34,13 @@ class Operator(Protocol):
 class MatrixView:
     """The ``kept`` local rows and columns of a matrix on ``space``, with the whole of which ``product`` multiplies.
 
-    ``operators`` are those in its form, and ``fixed`` marks the unknowns under Dirichlet conditions. ``held`` has those
-    and the ones at an active bound. ``noise`` is a vector of normal random numbers.
+    ``operators`` are those in its form, and ``fixed`` marks the unknowns under Dirichlet conditions.
+    ``noise`` is a vector of normal random numbers.
     """
 
     product: Callable[[Array], Array]
     space: WithGeometry
     fixed: Mask
-    held: Mask
     operators: list[Operator]
     kept: Indices
     noise: Array
@@ -74,9 +73,7 @@ def view_of_jacobian(solver: Preconditioning, kept: Indices) -> MatrixView:
     """That of a block of it."""
     space, noise = solver.jacobian.space, solver.members(_noise(solver.jacobian.space, len(solver.fixed)))
     links: list[Any] = solver.jacobian.links
-    return MatrixView(
-        lambda x: solver.jacobian(solver.members(x)), space, solver.fixed, solver.held, links, kept, noise
-    )
+    return MatrixView(lambda x: solver.jacobian(solver.members(x)), space, solver.fixed, links, kept, noise)
 
 
 def view_of_form(pc: PETSc.PC) -> MatrixView:
@@ -98,9 +95,7 @@ def _whole_view(pc: PETSc.PC, matrix: PETSc.Mat) -> MatrixView:
         raise ValueError("this preconditioner needs a form; use it in a FractionalSolver or in a solver of Firedrake's")
     space = form.arguments()[0].function_space()
     fixed, operators = fixed_mask(space, given_pieces(space, bcs)), [node.operator_data for node in operands_in(form)]
-    return MatrixView(
-        Product(matrix), space, fixed, fixed, list(operators), np.arange(len(fixed)), _noise(space, len(fixed))
-    )
+    return MatrixView(Product(matrix), space, fixed, list(operators), np.arange(len(fixed)), _noise(space, len(fixed)))
 
 
 def _noise(space: WithGeometry, size: int) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 
 from .fitting import fit
 from .functions import InversePower, Plan, SpectralFunction
-from .rule import Array, log_grid
+from .rule import Array
 
 _ROUGH = 0.02  # the relative error of a preconditioner's scheme
 _FITS = 0.1  # the relative misfit at which no further terms are tried
@@ -26,8 +26,10 @@ class Symbol:
     coefficients: tuple[tuple[tuple[float, ...], ...], ...]
 
     def __call__(self, lam: Array) -> Array:
-        """A matrix for each ``λ``."""
-        return np.einsum("ijk,lk->lij", self.coefficients, lam[:, None] ** np.array(self.powers))
+        """A matrix for each ``λ``. At 0, which is the null space, every power but ``λ⁰`` is dropped."""
+        lam, powers = lam[:, None], np.array(self.powers)
+        terms = np.where(lam > 0, np.where(lam > 0, lam, 1.0) ** powers, powers == 0)
+        return np.einsum("ijk,lk->lij", self.coefficients, terms)
 
     def __str__(self) -> str:
         lines = []
@@ -64,8 +66,9 @@ def fit_symbol(responses: Array, moments: Callable[[float], Array], powers: Sequ
     one sign, so that a negative reaction still has a definite preconditioner. They are rounded to steps of √2, so
     that successive Newton and time steps share their shifts.
     """
-    plain = sorted({0.0, 1.0, *powers})
-    for candidates in plain, sorted({a + b for a in plain for b in plain}):
+    plain = {0.0, 1.0, *powers}
+    for others in plain, {a + b for a in plain for b in plain}:
+        candidates = [0.0, *sorted(others - {0.0})]
         terms = np.column_stack([moments(power) for power in candidates])
         fits = [[_fit_entry(terms, entry) for entry in row] for row in responses]
         if max(misfit for row in fits for misfit, _ in row) <= _FITS:
@@ -105,24 +108,24 @@ def _frozen(coefficients: Array) -> tuple[tuple[tuple[float, ...], ...], ...]:
 
 
 @dataclass(frozen=True)
-class InverseColumn(SpectralFunction):
-    """A column of ``S(λ)⁻¹``, by a fixed scheme of few shifts: a preconditioner that is linear to ``tol``."""
+class InverseEntries(SpectralFunction):
+    """Some entries of ``S(λ)⁻¹``, by a fixed scheme of few shifts: a preconditioner that is linear to ``tol``."""
 
     symbol: Symbol
-    column: int
+    rows: tuple[int, ...]
+    columns: tuple[int, ...]
     positive = False
 
     def __call__(self, lam: Array) -> Array:
-        return np.linalg.inv(self.symbol(lam))[:, :, self.column].T
+        return np.linalg.inv(self.symbol(lam))[:, self.rows, self.columns].T
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
         sizes = self.sizes(lower, upper)[:, None]
-        present = np.abs(self(log_grid(lower, upper, 20))).max(axis=1, keepdims=True) > 0
 
         def allowed(lam: Array) -> Array:
             """Relative to the values nearby, for an entry may change sign."""
             nearby = sum(np.abs(self(np.clip(lam * factor, lower, upper))) for factor in (0.7, 1.4)) / 2
-            return np.where(present, _ROUGH * nearby / sizes + 1e-13, 1.0)
+            return _ROUGH * nearby / sizes + 1e-13
 
         scheme, _ = fit(lambda lam: self(lam) / sizes, allowed, lower, upper)
         return Plan(scheme.times(sizes), 0.0)

@@ -18,8 +18,7 @@ from ..discretisation.scalars import is_real_function
 from ..discretisation.system import System
 from ..parallel.collective import anywhere, largest
 from ..quadrature.rule import Array
-from .fields import Indices, Mask, Part, components_of, fields_of, local_size, parts_of, same_space
-from .packing import components
+from .fields import Indices, Mask, Part, components_of, fields_of, local_size, parts_that_are, same_space
 
 _SAME = 1e-10  # of the largest boundary value
 
@@ -83,13 +82,8 @@ class Conditions:
         self, u: fd.Function, bcs: list[fd.DirichletBC], operands: list[tuple[System, Expr]], inherit: bool
     ) -> None:
         self._space = space = u.function_space()
-        self._own, entries = given_pieces(space, bcs), components(u)
-        self._operators = [
-            (part, system)
-            for system, operand in operands
-            for part in parts_of(space)
-            if entries[part.entries] == components(operand) and part.space.value_shape == operand.ufl_shape
-        ]
+        self._own = given_pieces(space, bcs)
+        self._operators = [(part, system) for system, operand in operands for part in parts_that_are(u, operand)]
         self.fixed = fixed_mask(space, self._own)
         self._inherited: list[tuple[Part, System]] = []
         for part, system in self._operators if inherit else []:

@@ -97,7 +97,8 @@ class Driver(fd.NonlinearVariationalSolver):
 
     def recover(self) -> None:
         """After an exception in the SNES, which leaves its vectors locked and the shared DM altered."""
-        self._work, self._ctx._F = self._work.duplicate(), fd.Cofunction(self._ctx._F.function_space())
+        self._work = self._ctx._x.dof_dset.layout_vec.duplicate()
+        self._ctx._F = fd.Cofunction(self._ctx._F.function_space())
         self.snes.ksp.reset()
         self.snes.getDM().compose("VI", None)
 

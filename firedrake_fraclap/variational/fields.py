@@ -96,6 +96,15 @@ def parts_of(space: WithGeometry) -> list[Part]:
     return [part for field in fields_of(space) for part in (field, *components_of(field))]
 
 
+def parts_that_are(function: fd.Function, expression: Expr) -> list[Part]:
+    """Those of a Function that an expression is no more than."""
+    entries, wanted = components(function), components(expression)
+    parts = parts_of(function.function_space())
+    return [
+        each for each in parts if each.space.value_shape == expression.ufl_shape and entries[each.entries] == wanted
+    ]
+
+
 def atoms_of(space: WithGeometry) -> list[Part]:
     """The parts that have no parts. Each may have a unit of its own."""
     return [atom for field in fields_of(space) for atom in components_of(field) or [field]]

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..discretisation.terminals import among, terminals
 from ..quadrature.rule import Array
 from .chain import Chain
 from .fields import Atoms
@@ -30,18 +31,33 @@ class Jacobian:
         # Row k has the derivatives of link k's load by the inputs before it, and the last row those of the residual.
         self.loads = [[Sparse(link.load, each, None) for each in inputs[: k + 1]] for k, link in enumerate(self.links)]
         self.local, *self.outputs = (Sparse(chain.form, each, parameters) for each in inputs)
+        self._matrices = [self.local, *self.outputs, *(each for row in self.loads for each in row)]
 
     def update(self) -> None:
         """Linearise at the present values, for which the chain must be up to date."""
-        for matrix in self.local, *self.outputs, *(each for row in self.loads for each in row):
+        for matrix in self._matrices:
             matrix.assemble()
 
-    def __call__(self, x: Array, transposed: bool = False) -> Array:
-        """The product with it or with its transpose."""
+    @property
+    def is_constant(self) -> bool:
+        """Whether the equation is linear."""
+        inputs, read = (
+            [self.chain.u, *(link.result for link in self.links)],
+            terminals(*(each.form for each in self._matrices)),
+        )
+        return not any(among(each, read) for each in inputs) and not any(link.is_nonlinear for link in self.links)
+
+    def signature(self) -> Array:
+        """Some positive numbers that change with it: the sizes of its blocks and of its operators."""
+        sizes = [size for matrix in self._matrices for size in matrix.sizes()]
+        return np.array([*sizes, *(gain for link in self.links for gain in link.gains)])
+
+    def __call__(self, x: Array, transposed: bool = False, tol: float = 0.0) -> Array:
+        """The product with it or with its transpose, to the operators' tolerance or a looser one."""
         result = self.local(x, transposed)
 
         def respond(link: Link, load: Array) -> Array:
-            response = link.respond(load)
+            response = link.respond(load, tol, None if transposed or link.part is None else x[link.part.places])
             if link.is_nonlinear and transposed:
                 result[:] += link.pull_settings(load)
             return response + link.push_settings(x) if link.is_nonlinear and not transposed else response

@@ -16,7 +16,7 @@ from ..solvers.errors import reason_name
 from .fields import Mask
 from .jacobian import Jacobian
 from .nullspace import Projection
-from .preconditioning import Preconditioning
+from .preconditioning import Preconditioning, Progress
 from .shells import Shell, shell
 from .stopping import Stopping
 
@@ -25,6 +25,9 @@ DEFAULT_RTOL = 1e-8
 
 _JUMP = 100  # an atom whose scale grows by this may have passed the step on to another
 _MOST_REFINEMENTS = 50
+_LOOSE = 3e-4  # the operators' tolerance in a product that needs no better
+_MARGIN = 0.5  # of the goal, which the error of such a product may reach
+_FLEXIBLE_METHODS = ("fgmres", "gcr")
 _UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs", "preonly")  # the others need the symmetry that weights would destroy
 
 
@@ -44,7 +47,7 @@ class Krylov:
         self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
         self.null = self.left_null = Projection(jacobian.space, [])
         self.error: BaseException | None = None
-        self._posed: tuple[Stopping, Array, PETSc.Vec, bool] | None = None
+        self._posed: tuple[Stopping, Array, PETSc.Vec, bool, bool] | None = None
         self.matrix = shell(jacobian.space, lambda *given: own.guarded(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
         if chooses_rtol:
@@ -56,13 +59,15 @@ class Krylov:
         return ~self._preconditioning.held
 
     @contextmanager
-    def in_place(self, transposed: bool = False) -> Iterator[None]:
+    def in_place(self, transposed: bool = False, is_nonlinear: bool = False) -> Iterator[None]:
         """For one solve, in which the KSP has this system's preconditioner around the user's."""
         ksp, rtol, self.transposed = self._ksp, self._ksp.getTolerances()[0], transposed
         self._is_forcing = self._chooses_rtol and rtol == DEFAULT_RTOL
-        self.error, self._posed = None, None
+        self.error, self._posed, self._is_nonlinear = None, None, is_nonlinear
         self._weights: Array = np.ones(len(self.free))
         self._ignored: Array = np.zeros(len(self.free))
+        self._is_iterating = self._may_relax = False
+        self._first_norm, self._preconditioning.is_flexible = 0.0, ksp.getType() in _FLEXIBLE_METHODS
         self._pc.setOptionsPrefix("firedrake_fraclap_weighted_")  # for under bounds PETSc reads the options again
         ksp.setPC(self._pc)
         try:
@@ -91,14 +96,17 @@ class Krylov:
         """What PETSc gets of a consistent residual."""
         return self._weights * (residual - self._ignored)
 
-    def pose(self, stopping: Stopping, residual: Array, vector: PETSc.Vec, may_weigh: bool) -> None:
-        """The next solve is for this judged residual, of which PETSc has the visible part in ``vector``."""
-        self._posed = stopping, residual, vector, may_weigh
+    def pose(self, stopping: Stopping, residual: Array, vector: PETSc.Vec, may_weigh: bool, may_relax: bool) -> None:
+        """The next solve is for this judged residual, of which PETSc has the visible part in ``vector``.
 
-    def operator(self, x: Array, transposed: bool) -> Array:
+        It ``may_relax`` if the test is applied to its result.
+        """
+        self._posed = stopping, residual, vector, may_weigh, may_relax
+
+    def operator(self, x: Array, transposed: bool, tol: float = 0.0) -> Array:
         """``Qᵀ J Π x`` or its transpose."""
         (rows, columns), members = self._projections(transposed), self._preconditioning.members
-        product = members(self.jacobian(members(columns(x * self.free)), transposed))
+        product = members(self.jacobian(members(columns(x * self.free)), transposed, tol))
         return rows.dual(product * self.free) * self.free
 
     def solve(self, load: Array, stopping: Stopping, check: Callable[[Stopping, Array], None]) -> Array:
@@ -114,7 +122,7 @@ class Krylov:
                 return x
             check(stopping, residual)
             right.array[:] = self.visible(residual)
-            self.pose(stopping, residual, right, may_weigh=True)
+            self.pose(stopping, residual, right, may_weigh=True, may_relax=True)
             solution.zeroEntries()
             self._ksp.solve(right, solution)
             if self.error is not None:
@@ -135,7 +143,19 @@ class Krylov:
     def _multiply(self, x: Array, transposed: bool) -> Array:
         if transposed:
             return np.where(self.free, self.operator(self._weights * x, not self.transposed), x)
-        return np.where(self.free, self._weights * self.operator(x, self.transposed), x)
+        # An error in a product counts in proportion to the residual that is left (Simoncini and Szyld, 2003).
+        progress = self._progress()
+        is_loose = self._may_relax and progress is not None and _LOOSE * progress.norm <= _MARGIN * progress.goal
+        return np.where(self.free, self._weights * self.operator(x, self.transposed, _LOOSE * is_loose), x)
+
+    def _progress(self) -> Progress | None:
+        """That of the KSP, while it iterates."""
+        ksp = self._ksp
+        if not self._is_iterating:
+            return None
+        iteration, norm, (rtol, atol, _, _) = ksp.getIterationNumber(), ksp.getResidualNorm(), ksp.getTolerances()
+        self._first_norm = self._first_norm if iteration else norm
+        return Progress(iteration, norm, max(rtol * self._first_norm, atol))
 
     def _invert(self, load: Array, transposed: bool) -> Array:
         """The user's preconditioner between the projections."""
@@ -145,18 +165,23 @@ class Krylov:
     def _precondition(self, y: Array, transposed: bool) -> Array:
         if transposed:
             return np.where(self.free, self._invert(y, not self.transposed) / self._weights, y)
-        return np.where(self.free, self._invert(y / self._weights, self.transposed), y)
+        self._preconditioning.progress = self._progress()
+        try:
+            return np.where(self.free, self._invert(y / self._weights, self.transposed), y)
+        finally:
+            self._preconditioning.progress = None
 
     def _prepare(self, right: PETSc.Vec, rows: Shell) -> None:
         """Choose the weights and the tolerance. Atoms that are solved are left as they are, with their noise."""
         if self._posed is None:
             return
-        (stopping, residual, vector, may_weigh), self._posed = self._posed, None
+        (stopping, residual, vector, may_weigh, may_relax), self._posed = self._posed, None
         labels = self.jacobian.atoms.labels
         unsolved = self.consistent(residual * (self.free & (stopping.is_solved | ~stopping.solved[labels])))
         if stopping.has_grown:
             self._measure(stopping, unsolved)
-        weights, rtol = stopping.targets()
+        weights, rtol = stopping.targets(is_newton_step=may_relax and self._is_nonlinear)
+        self._may_relax = may_relax and self._preconditioning.is_flexible and stopping.is_falling
         if self._is_forcing:
             self._ksp.setTolerances(rtol=rtol)
         if not may_weigh:
@@ -197,6 +222,10 @@ class _Wrapper:
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         self._shell = pc.getOperators()[0].getPythonContext()
         self._system.guarded(self._system._prepare, right, self._shell)
+        self._system._is_iterating = True
+
+    def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        self._system._is_iterating = False
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         load = self._shell.embed(x, self._shell.rows)

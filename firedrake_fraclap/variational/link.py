@@ -17,13 +17,15 @@ from ..adjoint.linearisation import Linearisation
 from ..adjoint.parts import copy_of, write
 from ..adjoint.tangents import tangents
 from ..discretisation.loads import Data, load_form
-from ..discretisation.terminals import Terminal, Values, among, terminals
+from ..discretisation.scalars import scalar
+from ..discretisation.terminals import LIVE, Terminal, Values, among, terminals, unique
+from ..discretisation.watch import Watch
 from ..operations.perform import evaluate, report
 from ..operations.state import NOW, Moment
-from ..parallel.collective import total
+from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 from ..solvers.problem import Result
-from .fields import Overlap, local_values, set_values
+from .fields import Overlap, local_values, parts_that_are, same_space, set_values
 from .operand import OperatorData, like
 
 
@@ -74,26 +76,36 @@ class Link:
         stand_ins = Values((each.live, each.stand_in) for each in self.settings)
         self.load = load_form(self.read_operand, system.forms.at(stand_ins))
         self.is_nonlinear = any(each.overlap for each in self.settings)
-        self.moment: Moment = NOW
-        """As it was last updated. So are ``power``, ``gains`` and ``floats``."""
+        self.part = next((each for each in parts_that_are(unknown, operand) if same_space(each.space, system.V)), None)
+        """The part of the unknown that is itself the operand, if any."""
+        read = [*terminals(self.load), *(each.stand_in for each in self.settings), self.boundary]
+        self._watch, self._floats_seen = Watch(unique([*read, system.V.mesh().coordinates])), [0.0]
+        self.moment, self.power = NOW, scalar("power", stand_ins(data.operation.s))
+        """As it was last updated. So are ``gains`` and ``is_singular``."""
 
     def update(self) -> None:
-        """Evaluate it at the present values."""
+        """Evaluate it at the present values, unless it has been."""
         for setting in self.settings:
             self._refresh(setting)
-        pairs = [(each.live, each.stand_in) for each in self.settings]
-        values = Values([*pairs, *((each, self.float_values(each)) for each in self.floats)])
+        floats = [(each, self.float_values(each)) for each in self.floats]
+        numbers = [float(value) for _, value in floats]
+        if anywhere(self.state.comms.world, self._watch.changed(LIVE) or numbers != self._floats_seen):
+            self._watch.forget()
+            self._evaluate(Values([*((each.live, each.stand_in) for each in self.settings), *floats]))
+            self._watch.accept(LIVE)
+        self.last, self._floats_seen = self.evaluated, numbers
+
+    def _evaluate(self, values: Values) -> None:
         self.moment = Moment(values, self.state.system.boundary.fixed_part(self.boundary))
         with self.at() as point:
             calculus, self._operation = self.state.calculus, point.operation
             self._outcome, (row,) = evaluate(point.operation, self.state, values(self._call.source))
-            spectrum = calculus.spectrum()
-            self.power: float = point.operation.parameters()["s"]
+            spectrum, self.power = calculus.spectrum(), point.operation.power  # type: ignore[attr-defined]
             self.gains = np.sort(np.array([spectrum.lower, spectrum.upper]) ** self.power)
             self.is_singular = bool(calculus.engine.nullspace.dimension)
             self._masses = calculus.engine.pencil.M.diagonal
         self.state.system.function(row, self.result)
-        self.last = self.evaluated = self._response(row, self._outcome)
+        self.evaluated = self._response(row, self._outcome)
 
     def report(self) -> None:
         """Warn if the last update may have missed ``tol``.
@@ -114,11 +126,19 @@ class Link:
         with self.state.call(self.moment):
             yield Linearisation(self._call, self.moment.values, through_source=False)
 
-    def respond(self, load: Array) -> Array:
-        """``Lˢ M⁻¹ load`` on all degrees of freedom, which is a symmetric map."""
+    def respond(self, load: Array, tol: float = 0.0, vector: Array | None = None) -> Array:
+        """``Lˢ M⁻¹ load`` on all degrees of freedom, which is a symmetric map, to the operator's or a looser ``tol``.
+
+        The ``vector`` whose load that is saves a solve.
+        """
         state, boundary = self.state, self.state.system.boundary
+        data = Data(load[boundary.free])
+        if vector is not None:
+            data = Data(
+                data.load, vector[boundary.free], exact=not anywhere(boundary.comm, vector[boundary.fixed].any())
+            )
         with state.call(self.moment):
-            outcome = self._operation.evaluate(state.calculus, Data(load[boundary.free]), state.settings.tol)
+            outcome = self._operation.evaluate(state.calculus, data, max(tol, state.settings.tol))
         self.last = self._response(boundary.join(outcome.vectors[0]), outcome)
         return self.last.values
 

@@ -31,7 +31,8 @@ from .stopping import Stopping
 
 Reason = PETSc.SNES.ConvergedReason
 
-_NEWTON_TYPES = ("newtonls", "vinewtonrsls", "ksponly")  # they keep no history, so the weights may change at each step
+_ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
+_NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
 _LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
 
 
@@ -142,7 +143,7 @@ class Newton:
         """Forget the last solve, put ``u`` within the bounds and outside the null space, and evaluate the chain."""
         equation, space = self._equation, self.jacobian.space
         self._box = Box(bounds, self.fixed, float(self._options.get("snes_vi_zero_tolerance", 0.0)))
-        self._x, self.driver.preconditioning.held = np.full(len(self.fixed), np.nan), self.fixed
+        self.driver.preconditioning.held = self.fixed
         self._move_to(self._box.clip(local_values(self.u)))
         given, left = vectors_of(equation.nullspace, space), vectors_of(equation.transpose_nullspace, space)
         null = Projection(
@@ -162,7 +163,7 @@ class Newton:
         self._stopping, self._judged, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None, None
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
-        with krylov.in_place():
+        with krylov.in_place(is_nonlinear=not self.jacobian.is_constant):
             try:
                 self.driver.solve(bounds=bounds)
             except ConvergenceError:
@@ -187,11 +188,9 @@ class Newton:
         set_values(self.u, self._members(np.where(self.fixed, first, krylov.null(local_values(self.u)))))
 
     def _move_to(self, x: Array) -> None:
+        self._x = x.copy()
         set_values(self.u, self._members(x))
-        if anywhere(self.u.comm, not np.array_equal(x, self._x)):
-            self._x = np.full(len(x), np.nan)
-            self.chain.update()
-            self._x = x.copy()
+        self.chain.update()
 
     def _judge(self, X: PETSc.Vec) -> None:
         """Linearise at an iterate, and apply the stopping test."""
@@ -209,7 +208,13 @@ class Newton:
         for link in self.chain.links:
             link.last = link.evaluated
         self._stopping.judge(x, self._residual, self.krylov.free, step)
-        self.krylov.pose(self._stopping, self._residual, self.snes.getFunction()[0], may_weigh=is_newton)
+        self.krylov.pose(
+            self._stopping,
+            self._residual,
+            self.snes.getFunction()[0],
+            may_weigh=is_newton,
+            may_relax=self.snes.getType() in _ITERATING_TYPES,
+        )
 
     def _linearise(self, X: PETSc.Vec) -> None:
         if anywhere(self.u.comm, not np.array_equal(X.array_r, self._judged)):  # type: ignore[arg-type]
@@ -251,7 +256,6 @@ class Newton:
             return f"{message}, for at the last iterate {self._outside_domain}"
         if reason == Reason.DIVERGED_LINEAR_SOLVE:
             inner = reason_name(self.snes.ksp.getConvergedReason())
-            return (
-                f"{message}, for the linear solver stopped with {inner}. {UNSOLVABLE}; else try `Jp` or a field split"
-            )
+            remedy = f"{self.driver.preconditioning.advice}Try `Jp`, a field split, or a larger ksp_max_it"
+            return f"{message}, for the linear solver stopped with {inner}. {remedy}. {UNSOLVABLE}"
         return f"{message}. {UNSOLVABLE}" if self.krylov.null else message

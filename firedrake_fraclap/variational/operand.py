@@ -83,7 +83,7 @@ class OperatorData:
 
     @contextmanager
     def at(self, operand: Expr) -> Iterator[Linearisation]:
-        """A call of ``apply`` in the state that a node's operand describes."""
+        """The call in the state that a node's operand describes."""
         u, settings, marker = self.unpack(operand)
         record, source = record_of(marker), self.source(u)
         call = Call(self.state, self.operation, source) if record is None else record.call.on(source)
@@ -92,7 +92,7 @@ class OperatorData:
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
             point = Linearisation(call, values, through_source=False)
-            self.moment, self.power = Moment(values, self.state.boundary_values), point.operation.parameters()["s"]
+            self.moment, self.power = Moment(values, self.state.boundary_values), point.operation.power  # type: ignore[attr-defined]
             yield point
 
 

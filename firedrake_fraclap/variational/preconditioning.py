@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import weakref
+from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
@@ -21,6 +22,15 @@ CONTEXT_KEY = "firedrake_fraclap"
 """Under which the ``appctx`` of Firedrake's solver has the :class:`Preconditioning`."""
 
 
+@dataclass(frozen=True)
+class Progress:
+    """Of a Krylov method: the ``norm`` of its residual at an ``iteration``, and the ``goal`` for that."""
+
+    iteration: int
+    norm: float
+    goal: float
+
+
 class Preconditioning:
     """What a preconditioner works on: a ``jacobian`` with the identity on the unknowns that are ``held``.
 
@@ -30,6 +40,12 @@ class Preconditioning:
 
     def __init__(self, jacobian: Jacobian, unknown: fd.Function, fixed: Mask, members: Members) -> None:
         self.jacobian, self.unknown, self.fixed, self.held, self.members = jacobian, unknown, fixed, fixed, members
+        self.progress: Progress | None = None
+        """While the KSP applies the preconditioner."""
+        self.is_flexible = False
+        """Whether the KSP allows another preconditioner at each iteration."""
+        self.advice = ""
+        """What the preconditioner has to say if a solve fails."""
 
     def attach(self, pc: PETSc.PC, local: PETSc.Mat, assembled: PETSc.Mat) -> None:
         """Give ``pc`` its matrices. ``local`` is Firedrake's for the Jacobian without the operators."""

@@ -101,7 +101,7 @@ class FractionalSolver:
             )
         with stop_annotating():
             self._equation, chain = equation, Chain(residual, u)
-            operands = [(link.state.system, link.operand) for link in chain.links]
+            operands = [(link.state.system, link.operand) for link in chain.links if link.power > 0]
             self._conditions = Conditions(u, given, operands, inherit=bcs is None or bool(given))
             self._check_conditions()
             self._newton = Newton(equation, chain, self._conditions, self._options)

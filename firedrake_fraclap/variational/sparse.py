@@ -20,6 +20,8 @@ from ..quadrature.rule import Array
 from ..solvers.pencil import Product
 from .fields import field_slices, local_values
 
+_ROUNDING = 1e-12
+
 
 def derivative(form: ufl.BaseForm, field: fd.Function) -> ufl.BaseForm | None:
     """The expanded derivative of a one-form, or ``None`` if that is zero."""
@@ -67,6 +69,17 @@ class Sparse:
             else:
                 result[rows[i]] += block(x[columns[j]])
         return result
+
+    def sizes(self) -> list[float]:
+        """For each block, its norm and that of its product with a constant, which shows a term of lower order."""
+        sizes = []
+        for block in self.blocks.values():
+            ones, product = block.mat.createVecs()
+            ones.set(1.0)
+            block.mat.mult(ones, product)
+            norm = block.mat.norm(PETSc.NormType.FROBENIUS)
+            sizes += [norm, product.norm() + _ROUNDING * norm]
+        return sizes
 
     def _matrix(self, index: tuple[int, int]) -> PETSc.Mat:
         form = self._forms[index]

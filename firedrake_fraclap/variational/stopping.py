@@ -38,7 +38,8 @@ class Stopping:
         self._jacobian, self._atoms, self._transposed = jacobian, jacobian.atoms, transposed
         self._rtol, self._stol, self._labels = rtol, stol, jacobian.atoms.labels
         self._peaks = np.zeros(len(self._atoms.parts))
-        self._first_rows = self._residual = np.zeros(len(self._labels))
+        self._first_rows: Array = np.zeros(len(self._labels))
+        self._residual: Array = np.zeros(len(self._labels))
         self._first_floor: Array | None = None
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
 
@@ -78,8 +79,13 @@ class Stopping:
         self._floor = np.maximum(self._floor, self._rows(self._size(self._floor)))  # entries cancel in quadrature too
 
         self._at_floor = self.is_negligible(residual)
-        stalled = self._at_floor & (self._sizes > _STALLED * self._size(last))
+        before = self._size(last)
+        stalled = self._at_floor & (self._sizes > _STALLED * before)
         self.solved = self._sizes == 0 if step is None else self._within(residual, self._allowed()) | stalled
+        ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
+        self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
+        self.is_falling = step is None or self._reduction < _STALLED
+        """Unless the last step stalled, as it may have because its products were inexact."""
 
     def is_negligible(self, load: Array) -> Mask:
         """For each atom, whether a residual like this would be allowed, with the floor."""
@@ -94,8 +100,11 @@ class Stopping:
         self._first = self._size(self._first_rows)
         return self._first
 
-    def targets(self) -> tuple[Array, float]:
-        """Weights for the rows, and the reduction of the weighted norm with which a linear solve meets this test."""
+    def targets(self, is_newton_step: bool) -> tuple[Array, float]:
+        """Weights for the rows, and the reduction of the weighted norm with which a linear solve meets this test.
+
+        A Newton step leaves about the square of the last one's reduction anyway (Eisenstat and Walker, 1996).
+        """
         atoms, first = self._atoms, np.where(self._first > 0, self._first, np.inf)
         progress = np.max(self._sizes / first, where=~self.solved, initial=0.0)
         targets = self._allowed() + self._floor + _REACHABLE * progress * self._rows(self._first)
@@ -105,7 +114,8 @@ class Stopping:
         targets = np.where(targets > 0, targets, atoms.largest(targets).max() or 1.0)  # rows that nothing reaches
         weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self._free), 1))[self._labels])
         excess = np.sqrt(atoms.sum((weights * self._residual * self._free) ** 2)[~self.solved].sum())
-        return weights, float(np.clip(_MARGIN / max(excess, _MARGIN), _REACHABLE, _LEAST))
+        reduction = max(_MARGIN / max(excess, _MARGIN), _MARGIN * self._reduction**2 * is_newton_step)
+        return weights, float(np.clip(reduction, _REACHABLE, _LEAST))
 
     def _row_shares(self) -> Array:
         """The size of each row's coefficients beside those of its atom, in the block where it is largest, up to 1."""

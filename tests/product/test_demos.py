@@ -136,6 +136,13 @@ def test_stokes(demo):
 
 
 @pytest.mark.parallel([1, 2])
+def test_porous_medium(demo):
+    history = demo("porous_medium", "--cells", "20", "--steps", "5")
+    assert np.ptp(history["mass"]) < 1e-7 * history["mass"][0]
+    assert (np.diff(history["energy"]) < 0).all() and history["energy"][-1] < 0.8 * history["energy"][0]
+
+
+@pytest.mark.parallel([1, 2])
 def test_adaptive(demo):
     results = demo("adaptive", "--finest", "64")
     assert results["error"] <= 1e-3 and results["gain"] >= 15

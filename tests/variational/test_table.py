@@ -10,6 +10,8 @@ from problems import DENSE, PROBLEMS
 
 pytestmark = pytest.mark.timeout(250)
 
+EXACT = {"snes_rtol": 1e-12}  # a used solver may have kept another preconditioner, and so takes another path
+STAND_IN = {"fractional_method": "stand_in"}
 UNITS = ["field", "equation", "length", "time", "offset"]
 ON_TWO_RANKS = [
     "stokes",
@@ -18,6 +20,7 @@ ON_TWO_RANKS = [
     "bulk_and_surface",
     "null_space_on_a_sphere",
 ]
+WITH_STAND_IN = ["stokes", "multiplier_before_the_field", "obstacle", "pressure_as_a_negative_power"]
 
 
 def run(name, kit):
@@ -60,9 +63,9 @@ def test_a_row_on_two_ranks(name):
 def check_row(name):
     meshes = []
     assert_close(run(name, Kit(meshes, s=1)), run(name, TwinKit(meshes, s=1)))
-    plain = run(name, Kit(meshes))
+    plain = run(name, Kit(meshes, parameters=EXACT))
     assert_close(run(name, Kit(meshes, units=draw_units(UNITS, name))), plain)
-    assert_close(run(name, UsedKit(meshes)), plain, 1e-9)
+    assert_close(run(name, UsedKit(meshes, parameters=EXACT)), plain, 1e-9)
 
 
 @pytest.mark.slow
@@ -75,6 +78,18 @@ def test_each_unit_alone(name):
             assert_close(run(name, Kit(meshes, units=draw_units([kind], (name, seed)))), plain)
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    "name", [pytest.param(each, marks=[] if each in WITH_STAND_IN else pytest.mark.slow) for each in PROBLEMS]
+)
+def test_the_stand_in_in_other_units(name):
+    meshes = []
+    kit = Kit(meshes, units=draw_units(UNITS, name), parameters=STAND_IN)
+    assert_close(run(name, kit), run(name, Kit(meshes)))
+    snes = kit.solvers[0].snes
+    assert snes.getLinearSolveIterations() <= 15 * snes.getIterationNumber()
+
+
 @pytest.mark.parametrize("name", DENSE)
 def test_against_dense_algebra(name):
     meshes = []
@@ -85,10 +100,10 @@ def test_against_dense_algebra(name):
 def test_a_row_under_an_ensemble():
     ensemble, meshes = fd.Ensemble(fd.COMM_WORLD, fd.COMM_WORLD.size // 2), []
     name, alone = "cahn_hilliard", []
-    shared = Kit(meshes, ensemble=ensemble)
+    shared = Kit(meshes, ensemble=ensemble, parameters=EXACT)
     results = run(name, shared)
     alone.extend(meshes)
     assert_close(results, run(name, Kit(alone)))
     assert_close(run(name, Kit(meshes, s=1, ensemble=ensemble)), run(name, TwinKit(meshes, s=1)))
     assert_close(run(name, Kit(meshes, units=draw_units(UNITS, name), ensemble=ensemble)), results)
-    assert_close(run(name, UsedKit(meshes, ensemble=ensemble)), results, 1e-9)
+    assert_close(run(name, UsedKit(meshes, ensemble=ensemble, parameters=EXACT)), results, 1e-9)

@@ -24,11 +24,14 @@ _UNREPORTED_FILL = 3  # a package that reports no fill is taken to keep both tri
 _ZERO_PIVOTS = (PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT)
 
 
+def fill(size: int, dimension: int) -> float:
+    """The expected entries in a row of a Cholesky factor under nested dissection, beyond the matrix's own."""
+    return {1: 0.0, 2: 2.2 * math.log2(max(size, 2))}.get(dimension, 8 * size ** (1 / 3))
+
+
 def factor_bytes(pencil: Pencil, dimension: int) -> float:
-    """The expected memory, on each rank, of one matrix with its Cholesky factor under nested dissection."""
-    nonzeros, size = pencil.nonzeros, max(pencil.size, 2)
-    fill = {1: 0.0, 2: 2.2 * math.log2(size)}.get(dimension, 8 * size ** (1 / 3))
-    return _ENTRY_BYTES * (1.5 * nonzeros + size * fill) / pencil.comm.size
+    """The expected memory, on each rank, of one matrix with its Cholesky factor."""
+    return _ENTRY_BYTES * (1.5 * pencil.nonzeros + pencil.size * fill(pencil.size, dimension)) / pencil.comm.size
 
 
 def can_factor(pencil: Pencil) -> bool:

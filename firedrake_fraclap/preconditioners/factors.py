@@ -1,0 +1,100 @@
+"""The LU factors of a stand-in."""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+from scipy import sparse
+
+from ..parallel.collective import anywhere, largest
+from ..parallel.groups import rank_memory
+from ..quadrature.rule import Array
+from ..solvers.shifted.factors import fill
+from ..variational.fields import Mask
+from ..variational.jacobian import Jacobian
+from .stand_in import StandIn
+
+_SHARE_OF_MEMORY = 0.5
+_ENTRY_BYTES = 24  # an entry of L and one of U, and half as much again to work in
+_SHIFT = 1e-10  # of each diagonal entry, so that a singular Jacobian has factors too
+_MULTIPLIER_SHIFT = 1e-8  # of the Schur complement's diagonal, where the matrix has none
+_PACKAGES = ("mumps", "superlu_dist")
+
+
+class NoFactors(Exception):
+    """Why a stand-in cannot be factored, and what would let it be."""
+
+
+class Factors:
+    """The inverse of a Jacobian's stand-in, without the unknowns that are ``held``. ``prefix`` is for PETSc's LU."""
+
+    def __init__(self, jacobian: Jacobian, held: Mask, error: float, prefix: str) -> None:
+        comm = jacobian.space.comm
+        world = jacobian.links[0].state.comms.world if jacobian.links else comm
+        package = next((each for each in _PACKAGES if PETSc.Sys.hasExternalPackage(each)), "petsc")
+        if package == "petsc" and comm.size > 1:
+            raise NoFactors("this PETSc has no parallel LU; run on one rank, or build PETSc with MUMPS")
+        stand_in = StandIn(jacobian, error)
+        self.held, self.size, self.poles = held, stand_in.size, stand_in.poles
+        needed, budget = _bytes(jacobian, stand_in.size) / comm.size, _SHARE_OF_MEMORY * rank_memory(world)
+        if anywhere(world, needed > budget):
+            raise NoFactors(f"its factors would take about {needed / 2**30:.2g} GiB on each rank; use more nodes")
+        matrix = stand_in.matrix(held)
+        self._scales = _regularise(matrix)
+        self._vectors, self._lu = matrix.createVecs(), PETSc.PC().create(comm)
+        self._lu.setOptionsPrefix(prefix)
+        self._lu.setType("lu")
+        self._lu.setFactorSolverType(package)
+        self._lu.setOperators(matrix)
+        self._lu.setFromOptions()
+        self._lu.setFactorSetUpSolverType()
+        if (package := self._lu.getFactorSolverType()) == "mumps":
+            self._lu.getFactorMatrix().setMumpsIcntl(14, 200)  # percent of room for pivots that come late
+        self.package = package
+        try:
+            self._lu.setUp()
+            failed = bool(self._lu.getFailedReason())
+        except PETSc.Error:
+            failed = True
+        if anywhere(world, failed):
+            raise NoFactors(f"{package} could not factor it; check that the Jacobian is regular")
+
+    def __call__(self, load: Array, transposed: bool) -> Array:
+        solution, right = self._vectors
+        count, scales = len(load), self._scales[: len(load)]
+        right.zeroEntries()
+        right.array[:count] = scales * load
+        (self._lu.applyTranspose if transposed else self._lu.apply)(right, solution)
+        return scales * solution.array_r[:count]
+
+
+def _bytes(jacobian: Jacobian, size: int) -> float:
+    """As for one field on the nodes of the largest, with a dense block for each entry."""
+    field = max(jacobian.space, key=lambda each: each.dim() // each.block_size)
+    nodes = field.dim() // field.block_size
+    return _ENTRY_BYTES * nodes * fill(nodes, field.mesh().topological_dimension) * (size / nodes) ** 2
+
+
+def _regularise(matrix: PETSc.Mat) -> Array:
+    """Shift its diagonal a little, scale it symmetrically to a unit diagonal, and return the scales.
+
+    Each shift is relative to its own row and column, so no unit changes its effect.
+    """
+    vector = matrix.getDiagonal()
+    diagonal = vector.array_r.copy()
+    shifts = _SHIFT * diagonal
+    if largest(matrix.comm.tompi4py(), 1.0 * (diagonal == 0)) > 0:
+        vector.array[:] = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal != 0)
+        scaled = matrix.duplicate(copy=True)
+        scaled.diagonalScale(R=vector)
+        schur = -_rows(scaled).multiply(_rows(matrix.transpose(PETSc.Mat()))).sum(axis=1)
+        shifts, diagonal = np.where(diagonal == 0, [_MULTIPLIER_SHIFT * schur, schur], [shifts, diagonal])
+    vector.array[:] = shifts
+    matrix.setDiagonal(vector, PETSc.InsertMode.ADD)
+    vector.array[:] = np.where(diagonal != 0, np.abs(diagonal), 1.0) ** -0.5
+    matrix.diagonalScale(vector, vector)
+    return vector.array_r.copy()
+
+
+def _rows(matrix: PETSc.Mat) -> sparse.csr_array:
+    return sparse.csr_array(matrix.getValuesCSR()[::-1], shape=(matrix.getLocalSize()[0], matrix.getSize()[1]))

@@ -1,0 +1,130 @@
+"""A sparse matrix that stands in for the whole Jacobian, with a few poles for each operator."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..quadrature.poles import few_poles
+from ..quadrature.rule import Array
+from ..variational.fields import Indices, Mask, fields_of
+from ..variational.jacobian import Jacobian
+from ..variational.link import Link
+from ..variational.sparse import Sparse
+
+Linear: TypeAlias = dict[int, PETSc.Mat]
+"""A linear function of the stand-in's fields: the matrix that multiplies each."""
+
+_NULL_SHIFT = 0.3  # of the lowest eigenvalue, in place of the zero of a singular operator that is inverted
+
+
+class StandIn:
+    """The Jacobian's own fields come first. Each solve with ``M`` or with ``K + μ M`` adds a field and its equation.
+
+    What is local is exact. Each fractional power is within ``error``, as a logarithm. An operator's dependence on the
+    unknown is left out.
+    """
+
+    def __init__(self, jacobian: Jacobian, error: float) -> None:
+        self._jacobian, self._error, self._comm = jacobian, error, jacobian.space.comm
+        self._fields = fields_of(jacobian.space)
+        self._sizes = [field.space.dof_dset.layout_vec.getSizes() for field in self._fields]
+        self._rows = [self._by_unknown(jacobian.local, row) for row in range(len(self._fields))]
+        self.poles: list[int] = []
+        results: list[Linear] = []
+        for link, (by_unknown, *by_results), output in zip(
+            jacobian.links, jacobian.loads, jacobian.outputs, strict=True
+        ):
+            load = self._by_unknown(by_unknown, 0)
+            for matrix, result in zip(by_results, results, strict=True):
+                load = _sum(load, _times(matrix.blocks[0, 0].mat, result)) if matrix.blocks else load
+            system = link.state.system
+            to_free = self._selection(system.boundary.free, system.V.dof_dset.layout_vec.getSizes())
+            results.append(_times(to_free.transpose(PETSc.Mat()), self._respond(link, _times(to_free, load))))
+            for (row, _), block in output.blocks.items():
+                self._rows[row] = _sum(self._rows[row], _times(block.mat, results[-1]))
+
+    @property
+    def size(self) -> int:
+        """Its unknowns on all ranks."""
+        return sum(size for _, size in self._sizes)
+
+    def matrix(self, held: Mask) -> PETSc.Mat:
+        """As one AIJ matrix, with the identity on the unknowns that are held, and a place for every diagonal entry."""
+        rows = [_sum(row, {i: self._identity(self._sizes[i], 0.0)}) for i, row in enumerate(self._rows)]
+        nest = PETSc.Mat().createNest([[row.get(j) for j in range(len(rows))] for row in rows], comm=self._comm)
+        matrix = nest.convert("aij", PETSc.Mat())
+        matrix.zeroRowsColumns((matrix.getOwnershipRange()[0] + np.flatnonzero(held)).astype(PETSc.IntType))
+        return matrix
+
+    def _respond(self, link: Link, load: Linear) -> Linear:
+        """``Lᵖ M⁻¹ load`` on the operator's free unknowns: whole powers first, and then the fraction."""
+        with link.at():
+            pencil, spectrum = link.state.calculus.engine.pencil, link.state.calculus.spectrum()
+        K, M = pencil.K.mat, pencil.M.mat
+        whole, vector = math.floor(abs(link.power)), None
+        if link.part is not None:  # no solve is needed to get the operand back from its load
+            field = self._fields[link.part.field]
+            places = link.part.places[link.state.system.boundary.free] - field.places[:1].sum()
+            vector = {field.field: self._selection(places, self._sizes[field.field])}
+        for _ in range(whole):
+            if link.power > 0:
+                load, vector = _times(K, vector or self._solve(M, load)), None
+            else:
+                vector = self._solve(pencil.shifted(_NULL_SHIFT * spectrum.lower * link.is_singular), load)
+                load = _times(M, vector)
+        result = vector or self._solve(M, load)
+        if fraction := math.copysign(abs(link.power) - whole, link.power):
+            rule = few_poles(fraction, spectrum.lower, spectrum.upper, self._error)
+            self.poles.append(len(rule.shifts))
+            result = _sum({}, result, rule.constant)
+            for weight, shift in zip(rule.weights, rule.shifts, strict=True):
+                result = _sum(result, self._solve(pencil.shifted(shift), load), weight)
+        return result
+
+    def _solve(self, matrix: PETSc.Mat, load: Linear) -> Linear:
+        """A new field, with the equation ``matrix field = load``."""
+        index, sizes = len(self._rows), matrix.getSizes()[0]
+        self._rows.append(_sum({index: matrix}, load, -1.0))
+        self._sizes.append(sizes)
+        return {index: self._identity(sizes, 1.0)}
+
+    def _by_unknown(self, matrix: Sparse, row: int) -> Linear:
+        return {j: block.mat for (i, j), block in matrix.blocks.items() if i == row}
+
+    def _identity(self, sizes: tuple[int, int], value: float) -> PETSc.Mat:
+        return self._selection(np.arange(sizes[0]), sizes, value)
+
+    def _selection(self, places: Indices, columns: tuple[int, int], value: float = 1.0) -> PETSc.Mat:
+        """The matrix that takes some local entries of a vector with these sizes."""
+        first = self._comm.exscan(columns[0]) or 0
+        pattern = np.arange(len(places) + 1, dtype=PETSc.IntType), (first + places).astype(PETSc.IntType)
+        values: Array = np.full(len(places), value)
+        return PETSc.Mat().createAIJ(((len(places), None), columns), csr=(*pattern, values), comm=self._comm)
+
+
+def _times(matrix: PETSc.Mat, linear: Linear) -> Linear:
+    return {column: _plain(matrix).matMult(_plain(block)) for column, block in linear.items()}
+
+
+def _sum(one: Linear, other: Linear, factor: float = 1.0) -> Linear:
+    """``one + factor other``, in new matrices."""
+    result = dict(one)
+    for column, block in other.items():
+        result[column] = _plain(block, copy=True)
+        result[column].scale(factor)
+        if column in one:
+            result[column].axpy(1.0, _plain(one[column]), structure=PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    return result
+
+
+def _plain(matrix: PETSc.Mat, copy: bool = False) -> PETSc.Mat:
+    """Without a block size, which products would have to agree on, and without Firedrake's ban on new entries."""
+    if not copy and matrix.getBlockSizes() == (1, 1):
+        return matrix
+    plain = PETSc.Mat().createAIJ(matrix.getSizes(), csr=matrix.getValuesCSR(), comm=matrix.comm)
+    plain.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    return plain

@@ -1,0 +1,155 @@
+"""The default preconditioner: the symbol where that is good, and the stand-in where it is not."""
+
+import firedrake as fd
+import hard
+import numpy as np
+import pytest
+from firedrake import dx, grad, inner
+from firedrake.adjoint import Control, ReducedFunctional
+from kits import vector_of
+from oracle import Dense, dense, distance, gather, noise, square
+
+from firedrake_fraclap import FracLap, FractionalSolver
+from firedrake_fraclap.preconditioners import choice, factors
+from firedrake_fraclap.quadrature.poles import few_poles
+
+
+@pytest.fixture
+def made(monkeypatch):
+    """The names of the inverses that have been made, in order."""
+    names = []
+    for kind in choice.Factors, choice.SymbolInverse:
+
+        def record(self, *arguments, kind=kind, original=kind.__init__):
+            original(self, *arguments)
+            names.append(kind.__name__)
+
+        monkeypatch.setattr(kind, "__init__", record)
+    return names
+
+
+@pytest.mark.parametrize("power", [-0.9, -0.3, 0.05, 0.5, 0.97])
+@pytest.mark.parametrize("error", [0.2, 0.01])
+def test_a_few_poles(power, error):
+    lam = np.geomspace(3e-7, 0.02, 500)
+    rule = few_poles(power, lam[0], lam[-1], error)
+    assert np.abs(np.log(rule(lam) / lam**power)).max() <= 1.02 * error and len(rule.shifts) <= (
+        3 if error > 0.1 else 6
+    )
+    assert 0 < rule(np.zeros(1))[0] < np.inf
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("problem", hard.HARD, ids=lambda problem: problem.__name__)
+def test_a_hard_equation_in_a_few_iterations(problem):
+    F, u, bcs = problem(square(16 if problem is hard.stokes else 32))
+    solver = FractionalSolver(F, u, bcs)
+    counts, first = hard.steps_of(solver), vector_of(fd.assemble(F))
+    solver.solve()
+    assert max(counts) <= (60 if problem is hard.helmholtz else 30)
+    assert solver.snes.getFunctionNorm() < 1e-7 * np.linalg.norm(first)
+
+
+def test_a_contrast_against_dense_algebra(made, capfd):
+    V = square(12)
+    oracle, (F, u, _), x = Dense(V), hard.contrast(V), fd.SpatialCoordinate(V.mesh())[0]
+    FractionalSolver(F, u, solver_parameters={"snes_view": None}).solve()
+    loads, free = oracle.M @ oracle.vectors, oracle.free
+    matrix = loads * oracle.values**0.5 @ loads.T + dense(
+        fd.conditional(x < 0.5, 1e6, 1) * fd.TrialFunction(V) * fd.TestFunction(V) * dx
+    )
+    exact = np.linalg.solve(matrix[np.ix_(free, free)], oracle.M.sum(axis=1)[free])
+    assert gather(u)[free] == pytest.approx(exact, abs=1e-7 * exact.max())
+    assert made == ["SymbolInverse", "Factors"] and "a sparse stand-in with" in capfd.readouterr().out
+
+
+@pytest.mark.parametrize("method", ["fgmres", "gmres"])
+def test_an_inverse_is_kept_while_it_serves(made, method):
+    V = square(16)
+    A, u, v, old, dt = FracLap(V, 0.5), noise(V), fd.TestFunction(V), fd.Function(V), fd.Constant(0.01)
+    jump = fd.Constant(1.0)
+    reaction = fd.conditional(fd.SpatialCoordinate(V.mesh())[0] < 0.5, jump, 1)
+    solver = FractionalSolver(
+        (u - old + dt * (A(u) + reaction * u + 0.1 * u**3)) * v * dx, u, solver_parameters={"ksp_type": method}
+    )
+    for contrast, expected in (1, "SymbolInverse"), (1e5, "Factors"), (1, "Factors"):
+        jump.assign(contrast), made.clear(), u.assign(noise(V))
+        for _ in range(4):
+            old.assign(u), solver.solve()
+        assert made[-1] == expected and made.count(expected) == 1
+
+
+def test_the_symbol_couples_the_components_of_a_vector(made):
+    V = square(24)
+    for method in "auto", "symbol":
+        solver = FractionalSolver(*hard.schroedinger(V), solver_parameters={"fractional_method": method})
+        solver.solve()
+        assert solver.snes.getLinearSolveIterations() <= 12 and set(made) == {"SymbolInverse"}
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("lacking", ["memory", "package"])
+def test_without_factors_it_carries_on_with_the_symbol(lacking, made, monkeypatch):
+    V = square(12)
+    if lacking == "memory":
+        monkeypatch.setattr(factors, "rank_memory", lambda comm: 1e4)
+    else:
+        monkeypatch.setattr(factors, "_PACKAGES", ())
+    (F, u, bc), right = hard.beside_poisson(V), hard.beside_poisson(V)
+    FractionalSolver(F, u, bc).solve()
+    split = {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "none", "fieldsplit_1_pc_type": "lu"}
+    FractionalSolver(*right, solver_parameters=split).solve()
+    assert distance(u.sub(1), right[1].sub(1)) < 1e-6
+    assert ("Factors" in made) == (lacking == "package" and V.comm.size == 1)  # PETSc's own LU is serial
+    if "Factors" not in made:
+        with pytest.raises(
+            fd.ConvergenceError, match="stand-in.*" + ("GiB" if lacking == "memory" else "MUMPS") + ".*`Jp`"
+        ):
+            FractionalSolver(F, u.zero(), bc, solver_parameters={"ksp_max_it": 15}).solve()
+
+
+@pytest.mark.parametrize("power", [-2.4, -1, -0.4, 1, 1.5, 2])
+def test_the_stand_in_of_any_power_and_of_nested_operators(power):
+    V = square(12)
+    A, u, v, f, oracle = (
+        FracLap(V, 0.4, bcs=None),
+        fd.Function(V),
+        fd.TestFunction(V),
+        noise(V),
+        Dense(V, bcs=None, null=1),
+    )
+    size = 100.0**-power
+    for term, symbol in (
+        (A(u, power), lambda lam: lam**power),
+        (A(A(2 * u), power) / 10, lambda lam: lam ** (power + 0.4) / 5),
+    ):
+        solver = FractionalSolver(
+            (u + fd.Constant(size) * term - f) * v * dx, u.zero(), solver_parameters={"fractional_method": "stand_in"}
+        )
+        solver.solve()
+        assert oracle.error(u, oracle.function(lambda lam, symbol=symbol: 1 / (1 + size * symbol(lam)), f, 1.0)) < 1e-6
+        assert solver.snes.getLinearSolveIterations() <= 20
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_adjoint_solve_under_bounds_goes_over_too(made, tape):
+    V = square(12)
+    x, m, u, v = fd.SpatialCoordinate(V.mesh())[0], fd.Function(V).assign(1), fd.Function(V), fd.TestFunction(V)
+    F = (FracLap(V, 0.5)(u) + fd.conditional(x < 0.5, 1e6, 1) * u + u.dx(1) - m) * v * dx
+    FractionalSolver(F, u).solve((fd.Function(V).assign(-1), fd.Function(V).assign(0.12 * m)))
+    j = fd.assemble(u**2 * dx)
+    made.clear()
+    assert gather(ReducedFunctional(j, Control(m)).derivative()).sum() == pytest.approx(
+        2 * j, rel=1e-6
+    )  # u is linear in m
+    assert made[-1] == "Factors" and gather(u).max() == 0.12
+
+
+def test_an_equation_with_a_real_block_and_no_operator():
+    V = square(8)
+    W, f = V * fd.FunctionSpace(V.mesh(), "R", 0), noise(V)
+    w, (v, q), oracle = fd.Function(W), fd.TestFunctions(W), Dense(V, bcs=None, null=1)
+    u, c = fd.split(w)
+    solver = FractionalSolver((inner(grad(u), grad(v)) + (c - f) * v + u * q) * dx, w)
+    solver.solve()
+    assert oracle.error(w.sub(0), oracle.solve(1, f)) < 1e-7 and solver.snes.getLinearSolveIterations() <= 6
