@@ -25,7 +25,7 @@ DEFAULT_RTOL = 1e-8
 
 _JUMP = 100  # an atom whose scale grows by this may have passed the step on to another
 _MOST_REFINEMENTS = 50
-_LOOSE = 3e-4  # the operators' tolerance in a product that needs no better
+_LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
 _MARGIN = 0.5  # of the goal, which the error of such a product may reach
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
 _UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs", "preonly")  # the others need the symmetry that weights would destroy
@@ -145,8 +145,9 @@ class Krylov:
             return np.where(self.free, self.operator(self._weights * x, not self.transposed), x)
         # An error in a product counts in proportion to the residual that is left (Simoncini and Szyld, 2003).
         progress = self._progress()
-        is_loose = self._may_relax and progress is not None and _LOOSE * progress.norm <= _MARGIN * progress.goal
-        return np.where(self.free, self._weights * self.operator(x, self.transposed, _LOOSE * is_loose), x)
+        allowed = _MARGIN * progress.goal / progress.norm if self._may_relax and progress and progress.norm else 0.0
+        tol = max((each for each in _LOOSE if each <= allowed), default=0.0)
+        return np.where(self.free, self._weights * self.operator(x, self.transposed, tol), x)
 
     def _progress(self) -> Progress | None:
         """That of the KSP, while it iterates."""

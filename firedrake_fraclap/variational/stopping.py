@@ -17,7 +17,7 @@ _ROUNDING = 10 * EPS  # of each unknown
 _BLURRED = 1000 * EPS  # of a field's largest value: a step that rounding in the form itself may explain
 _BLOWN_UP = 1e-3  # rounding that a growing iterate brings in excuses at most this share of the first residual
 _REACHABLE = 1e-10  # the most that one linear solve is asked to reduce a residual by
-_LEAST = 1e-3  # and the least
+_LEAST, _LEAST_AT_FIRST, _LEAST_FOR_NEWTON = 0.1, 1e-3, 1e-2  # and the least: at all, at first, and far from the goal
 _SPREAD = 100  # between the atoms' relative targets; a Krylov method stalls under weights that are far from balanced
 _MARGIN = 0.3  # of what is allowed, for the linear solve to aim at
 
@@ -84,8 +84,9 @@ class Stopping:
         self.solved = self._sizes == 0 if step is None else self._within(residual, self._allowed()) | stalled
         ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
         self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
-        self.is_falling = step is None or self._reduction < _STALLED
-        """Unless the last step stalled, as it may have because its products were inexact."""
+        self._is_first = step is None
+        self.is_falling = self._is_first or self._reduction < _LEAST
+        """Unless the last step gained little, as it may have because its products were inexact."""
 
     def is_negligible(self, load: Array) -> Mask:
         """For each atom, whether a residual like this would be allowed, with the floor."""
@@ -114,8 +115,9 @@ class Stopping:
         targets = np.where(targets > 0, targets, atoms.largest(targets).max() or 1.0)  # rows that nothing reaches
         weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self._free), 1))[self._labels])
         excess = np.sqrt(atoms.sum((weights * self._residual * self._free) ** 2)[~self.solved].sum())
-        reduction = max(_MARGIN / max(excess, _MARGIN), _MARGIN * self._reduction**2 * is_newton_step)
-        return weights, float(np.clip(reduction, _REACHABLE, _LEAST))
+        needed = min(_MARGIN / max(excess, _MARGIN), _LEAST_AT_FIRST if self._is_first else _LEAST)
+        useful = min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON) if is_newton_step else 0.0
+        return weights, float(max(needed, useful, _REACHABLE))
 
     def _row_shares(self) -> Array:
         """The size of each row's coefficients beside those of its atom, in the block where it is largest, up to 1."""
