@@ -22,7 +22,10 @@ from .floats import followed
 
 Dependency: TypeAlias = Terminal | AdjFloat | fd.MeshGeometry
 
-NO_CONSTANTS = 'a Constant cannot be a control of FracLap; use a Function on the "R" space'
+NO_CONSTANTS = (
+    "FracLap has no derivative with respect to a Constant, or to a taped float in a coefficient, in data or in "
+    'boundary data; use a Function on the "R" space'
+)
 NO_MESH = "FracLap has no derivative with respect to the mesh; write the motion into `coefficient` or `form`"
 _NO_MASS = "FracLap has no derivative with respect to `mass`; use finite differences of replays"
 
@@ -50,11 +53,11 @@ class Call:
     def __init__(self, state: State, operation: Operation, source: Source | None) -> None:
         system, mesh = state.system, state.system.V.mesh()
         self.state, self.operation = state, operation
-        self.source = with_weights(source, lambda weight: followed(weight, mesh))
+        self._source, self._is_source_taped = with_weights(source, lambda weight: followed(weight, mesh)), True
         self.boundary_data = system.boundary.expressions()
         self.boundary_offset: Array | float = 0.0
         numbers = [number for part in operation.parts() for number in part.parameters().values()]
-        self.in_source = terminals(self.source)
+        self.in_source = terminals(self._source)
         self.in_parameters = [*terminals(*numbers), *(each for each in numbers if isinstance(each, AdjFloat))]
         self.in_stiffness = terminals(system.forms.stiffness)
         self.in_boundary = terminals(*self.boundary_data)
@@ -65,10 +68,14 @@ class Call:
         self.dependencies: list[Dependency] = unique([*self.in_source, *self.settings])
 
     def on(self, source: Source) -> Call:
-        """The same call with a source that is no dependency."""
+        """The same call with a source that is no dependency, and so is read as it is."""
         call = copy.copy(self)
-        call.source = source
+        call._source, call._is_source_taped = source, False
         return call
+
+    def source(self, values: Values) -> Source:
+        """With the stand-ins of its dependencies."""
+        return values(self._source) if self._is_source_taped else self._source
 
     def with_boundary(self, function: fd.Function) -> Call:
         """The same call under conditions that all take their data from one Function on the space."""
@@ -95,7 +102,7 @@ class Call:
     def results(self, values: Values) -> list[fd.Function]:
         """Inside :meth:`at`, what the call gives."""
         state = self.state
-        rows = perform(self.operation.fixed(state.comms.world, values), state, values(self.source))
+        rows = perform(self.operation.fixed(state.comms.world, values), state, self.source(values))
         return [state.system.function(row) for row in rows]
 
     def refusal(self, dependency: Dependency) -> str | None:

@@ -46,14 +46,14 @@ class Linearisation:
     @cached_property
     def load(self) -> LoadDerivatives:
         """The derivatives of ``b``."""
-        source = self.values(self.call.source)
+        source = self.call.source(self.values)
         return LoadDerivatives(load_form(source, self.forms) if isinstance(source, fd.Function) else source)
 
     @cached_property
     def data(self) -> Data:
         """``b - sub M w``."""
         operation = self.operation
-        return self.state.read(operation.argument, self.values(self.call.source), operation.subtracts_lifting)
+        return self.state.read(operation.argument, self.call.source(self.values), operation.subtracts_lifting)
 
     def by_parameters(self, dependency: Dependency) -> Iterator[tuple[int, Array]]:
         """The terms of each result's derivative that come through ``s`` and its kin, with the result's index."""

@@ -10,7 +10,7 @@ from __future__ import annotations
 import gc
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import firedrake as fd
 from firedrake.adjoint_utils.blocks import SubfunctionBlock
@@ -120,10 +120,16 @@ def _link_parts(whole: Field | None) -> None:
             part.block_class, part._ad_args = PartBlock, [whole, index]
             part.output_block_class, part._ad_output_args, part._ad_outputs = MergeBlock, [whole, index], [whole]
             part._ad_create_checkpoint = partial(copy_of, part)
+            part._ad_init_zero = part._ad_init_object = part._ad_convert_riesz = _refuse_control
         for part in _written_since(whole, components):
             part._ad_annotate_output_block()
         for part in components:
             part._ad_floating_active = True
+
+
+def _refuse_control(*arguments: Any, **keywords: Any) -> NoReturn:
+    """In place of what a control makes its gradient with."""
+    raise NotImplementedError("a component has no value of its own on the tape; make the whole Function the control")
 
 
 def _written_since(whole: Field, components: list[Field]) -> list[Field]:

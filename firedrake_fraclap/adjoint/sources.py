@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -47,7 +48,8 @@ def real_gradient(field: fd.Function, slope: Callable[[fd.Function], float]) -> 
 class LoadDerivatives:
     """A load, as a weighted sum of one-forms, Cofunctions and adjoint interpolations. It reads their present values."""
 
-    def __init__(self, source: ufl.BaseForm) -> None:
+    def __init__(self, source: ufl.BaseForm, compiler: dict[str, Any] | None = None) -> None:
+        self._compiler = compiler
         self._space = source.arguments()[0].function_space()
         if isinstance(source, ufl.FormSum):
             self._terms = list(zip(source.components(), source.weights(), strict=True))
@@ -59,7 +61,7 @@ class LoadDerivatives:
         change = fd.Cofunction(self._space.dual())
         for field, direction in directions:
             for load, weight in self._changes(field, direction):
-                _add(change, scalar("a weight", weight), _assemble(load))
+                _add(change, scalar("a weight", weight), _assemble(load, self._compiler))
         return change
 
     def gradient(self, field: Field, response: fd.Function, along: Direction | None = None) -> Field:
@@ -69,9 +71,9 @@ class LoadDerivatives:
         gradient = zero_gradient(field)
         for load, weight in self._terms if along is None else self._changes(*along):
             if among(field, terminals(load)):
-                _add(gradient, scalar("a weight", weight), _gradient(load, field, response))
+                _add(gradient, scalar("a weight", weight), _gradient(load, field, response, self._compiler))
             if slope := scalar_derivative(weight, field, LIVE):
-                gradient.dat.data[...] += slope * _assemble(load).dat.inner(response.dat)
+                gradient.dat.data[...] += slope * _assemble(load, self._compiler).dat.inner(response.dat)
         return gradient
 
     def _changes(self, field: Field, direction: Field) -> Iterator[tuple[ufl.BaseForm, Scalar]]:
@@ -100,10 +102,6 @@ class BoundaryDerivatives:
 
     def __init__(self, boundary: Boundary, expressions: list[BoundaryData]) -> None:
         self._boundary, self._expressions = boundary, expressions
-
-    def depends_on(self, field: Field) -> bool:
-        """Whether it is in one of the expressions."""
-        return among(field, terminals(*self._expressions))
 
     def tangent(self, directions: list[Direction]) -> Array:
         """The change of those values."""
@@ -141,12 +139,12 @@ class BoundaryDerivatives:
             )
 
 
-def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function) -> Field:
+def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function, compiler: dict[str, Any] | None) -> Field:
     """That of one term's ``load(response)``."""
     if load is field:
         return response
     if not isinstance(load, ufl.Interpolate):
-        return fd.assemble(fd.derivative(fd.action(load, response), field))
+        return _assemble(fd.derivative(fd.action(load, response), field), compiler)
     # The load is dual(I operand), with the interpolation I.
     (dual, operand), gradient = load.argument_slots(), zero_gradient(field)
     operand = ufl.replace(operand, {load.arguments()[0]: response})
@@ -172,8 +170,8 @@ def _holds_operators(load: ufl.BaseForm) -> bool:
     return isinstance(load, ufl.Form) and bool(load.base_form_operators())
 
 
-def _assemble(load: ufl.BaseForm) -> fd.Cofunction:
-    return fd.assemble(with_new_cofunctions(load))
+def _assemble(load: ufl.BaseForm, compiler: dict[str, Any] | None = None) -> fd.Cofunction:
+    return fd.assemble(with_new_cofunctions(load), form_compiler_parameters=compiler)
 
 
 def _add(target: Field, weight: float, term: Field | ufl.ZeroBaseForm) -> None:

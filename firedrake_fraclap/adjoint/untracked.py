@@ -34,22 +34,22 @@ def boundary_offset(boundary: Boundary) -> Array | float:
     with stop_annotating():
         for each in data:
             link(each)
-        on_tape = Values((each, _recorded(each)) for each in data)
+        on_tape = Values((each, recorded(each)) for each in data)
         offset = boundary.values() - boundary.values_of([on_tape(each) for each in expressions])
     return offset if anywhere(boundary.comm, offset.any()) else 0.0
 
 
 def renew_if_changed(constant: fd.Constant) -> None:
     """Make a Constant that was set behind the tape a new input of it."""
-    if not np.array_equal(_recorded(constant).values(), constant.values()):
+    if not np.array_equal(recorded(constant).values(), constant.values()):
         constant.clear_block_variable()
 
 
-def _recorded(terminal: Terminal) -> Terminal:
+def recorded(terminal: Terminal) -> Terminal:
     """The value that the tape has recorded, or the live one if a replay has replaced that."""
     if found := place(terminal):  # a part's own variable is that of its last use; a replay reads the whole
         whole, index = found
-        return copy_of(part_of(_recorded(whole), index))
+        return copy_of(part_of(recorded(whole), index))
     variable = terminal.block_variable
     return variable.saved_output if _holds_recorded_value(variable) else terminal
 

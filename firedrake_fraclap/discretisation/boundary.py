@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-from .forms import is_conforming
+from .forms import as_constant, is_conforming
 from .terminals import Field, agree_on_halos, terminals
 
 BoundaryData: TypeAlias = ufl.core.expr.Expr | float
@@ -69,8 +69,7 @@ class Boundary:
 
     def expressions(self) -> list[BoundaryData]:
         """The present data of each given condition."""
-        # An expression that is interpolated is kept only under a private name.
-        return [bc._original_arg if hasattr(bc, "_function_arg_update") else bc.function_arg for bc in self._given]
+        return [_data_of(bc) for bc in self._given]
 
     def values(self) -> Array:
         """The present data on the fixed degrees of freedom."""
@@ -118,6 +117,21 @@ class Boundary:
             else:
                 values[nodes, components] = 0.0 if g == 0 else float(g)
         return values.ravel()[self.fixed]
+
+
+def _data_of(bc: fd.DirichletBC) -> BoundaryData:
+    """What it was given. Firedrake keeps an expression, and a taped float, only under private names."""
+    given, update = bc._original_arg, getattr(bc, "_function_arg_update", None)
+    if update is not None:
+        interpolator = getattr(getattr(update, "func", None), "__self__", None)
+        return getattr(interpolator, "operand", given)
+    if not (isinstance(given, float) and hasattr(given, "block_variable") and float(given) == bc.function_arg):
+        return bc.function_arg
+    if getattr(bc, "fraclap_float", None) is not given:
+        shape = bc.function_space().value_shape
+        constant = as_constant("the data of `bcs`", given)
+        bc.fraclap_float, bc.fraclap_data = given, constant * fd.Constant(np.ones(shape)) if shape else constant
+    return bc.fraclap_data
 
 
 def _whole_boundary(V: WithGeometry) -> list[fd.DirichletBC]:

@@ -107,10 +107,14 @@ class FractionalPC(Context, fd.PCBase):
         if self._choice is None:
             assert self._fitted is not None
             return self._fitted(load, transposed)
+        return self._solver.guard(self._apply_choice, self._choice, load, transposed, size=len(load))
+
+    def _apply_choice(self, choice: Choice, load: Array, transposed: bool) -> Array:
         solver = self._solver
+        solver.finite(load)
         if self._is_whole and solver.progress is not None:
-            self._choice.watch(solver.progress)
-        inverse, held = self._choice.inverse, solver.held[self._block]
+            choice.watch(solver.progress)
+        inverse, held = choice.inverse, solver.held[self._block]
         assert inverse is not None
         if isinstance(inverse, Factors):
             return np.where(held, load, inverse(load * ~held, transposed))

@@ -4,15 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from petsc4py import PETSc
-from pyadjoint import Block, get_working_tape
+from pyadjoint import Block, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from ufl.domain import extract_domains
 
@@ -23,7 +22,7 @@ from ..adjoint.marker import NO_DERIVATIVE, Marker
 from ..adjoint.parts import as_direction, copy_of, write
 from ..adjoint.schedules import require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
-from ..adjoint.untracked import boundary_offset
+from ..adjoint.untracked import boundary_offset, recorded
 from ..discretisation.terminals import Field, Terminal, Values, among, terminals, unique
 from ..quadrature.rule import Array
 from .bounds import Bounds
@@ -33,17 +32,22 @@ from .dirichlet import Dirichlet, impose
 from .equation import Equation
 from .fields import local_values, set_values
 from .newton import Newton
+from .nullspace import functions_of
 from .operand import operands_in
+
+_NO_NULL_SPACE = 'FractionalSolver has no derivative with respect to a null vector; use a multiplier on "R" instead'
+_STOPPED_SHORT = "a fixed number of Newton steps, as under ksponly, has no derivative; let the solve converge"
+_INEXACT = (
+    "the tape cannot follow the unknown into the weight of a Cofunction, or into what `replace` has put in the place "
+    "of an operator's data; write that term as an integral, or give the operator the expression itself"
+)
 
 
 class Twin:
     """A solver for the same equation in copies of its Functions and Constants, which a replay may overwrite."""
 
-    def __init__(
-        self, equation: Equation, chain: Chain, conditions: Conditions, options: Mapping[str, Any], snes: PETSc.SNES
-    ) -> None:
+    def __init__(self, equation: Equation, chain: Chain, conditions: Conditions, options: Mapping[str, Any]) -> None:
         self._equation, self._conditions, self._options = equation, conditions, options
-        self._tolerances = snes.getTolerances()
         markers = [node.operator_data.marker for node in operands_in(equation.Jp)]
         in_Jp = [each for each in terminals(equation.Jp) if not among(each, markers)]
         self.inputs: list[Dependency] = unique([equation.u, *chain.dependencies, *in_Jp])
@@ -55,10 +59,8 @@ class Twin:
         # In their own order, the copies share the originals' kernels.
         originals = sorted((each for each in self.inputs if isinstance(each, Terminal)), key=lambda each: each.count())
         self._copies = Values((each, _copy(each)) for each in originals)
-        chain = Chain(equation.F, equation.u, self._copies)
-        newton = Newton(equation, chain, self._conditions, (self._options, prefix), self._copies)
-        newton.snes.setTolerances(*self._tolerances)
-        return newton
+        chain = Chain(equation.F, equation.u, equation.form_compiler_parameters, self._copies)
+        return Newton(equation, chain, self._conditions, (self._options, prefix), self._copies)
 
     def take(self, values: Values) -> Newton:
         """Give the copies these values."""
@@ -94,15 +96,22 @@ class SolverBlock(Block):
         self._offsets = [boundary_offset(each.boundary) for each in data]
         self._in_equation = chain.dependencies
         self._in_boundary = terminals(*(expression for each in data for expression in each.expressions))
-        self._meshes = unique([*extract_domains(chain.form), *(link.state.system.V.mesh() for link in chain.links)])
-        self._inputs: list[Dependency] = unique(
-            [*twin.inputs, *self._in_boundary, *(bounds or ()), *map(geometry, self._meshes)]
+        self._meshes = unique(
+            [*extract_domains(chain.plain_form), *(link.state.system.V.mesh() for link in chain.links)]
         )
-        self._all_asked = False
-        add_inputs(self, self._inputs, self._in_boundary)
+        self._null = [*functions_of(equation.nullspace), *functions_of(equation.transpose_nullspace)]
+        with stop_annotating():
+            self._null_offsets = {id(each): local_values(each) - local_values(recorded(each)) for each in self._null}
+        self._inputs: list[Dependency] = unique(
+            [*twin.inputs, *self._in_boundary, *(bounds or ()), *self._null, *map(geometry, self._meshes)]
+        )
+        self._chain, self._all_asked = chain, False
+        add_inputs(self, self._inputs, [*self._in_boundary, *self._null])
 
-    def finish(self) -> None:
-        """Put it on the tape."""
+    def finish(self, newton: Newton) -> None:
+        """Put it on the tape, with the settings that the solve had."""
+        snes, self._has_stopped_short = newton.snes, newton.has_stopped_short
+        self._settings = snes.getTolerances(), snes.ksp.getTolerances(), snes.getLineSearch().getType()
         get_working_tape().add_block(self)
         self.add_output(self._u.create_block_variable())
 
@@ -110,8 +119,10 @@ class SolverBlock(Block):
         return "FractionalSolver.solve"
 
     def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
+        if self._chain.has_unknown_weight:
+            raise NotImplementedError(_INEXACT)
         with self._at(inputs) as (values, newton):
-            newton.solve(self._limits(values))
+            newton.solve(self._limits(values), partial(self._null_vector, values))
         return maybe_disk_checkpoint(newton.u.copy(deepcopy=True))
 
     def evaluate_adj(self, markings: bool = False) -> None:
@@ -185,15 +196,20 @@ class SolverBlock(Block):
 
     def _has_role(self, dependency: Dependency) -> bool:
         """Whether the solution depends on it, as it does not on the first guess or on ``Jp``."""
-        roles = [*self._in_equation, *self._in_boundary, *(self._bounds or ())]
+        roles = [*self._in_equation, *self._in_boundary, *self._null, *(self._bounds or ())]
         return among(dependency, roles) or not among(dependency, self._twin.inputs)
 
     def _refusal(self, dependency: Dependency) -> str | None:
         if isinstance(dependency, Marker):
             return NO_DERIVATIVE
+        if among(dependency, self._null):
+            return _NO_NULL_SPACE
         if any(dependency is mesh or dependency is mesh.coordinates for mesh in self._meshes):
             return NO_MESH
         return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
+
+    def _null_vector(self, values: Values, function: fd.Function) -> Array:
+        return local_values(values(function)) + self._null_offsets[id(function)]
 
     def _limits(self, values: Values) -> tuple[Array, Array] | None:
         return self._bounds and (local_values(values(self._bounds[0])), local_values(values(self._bounds[1])))
@@ -205,18 +221,27 @@ class SolverBlock(Block):
         with values.on_mesh(self._meshes[0]):
             newton, pairs = self._twin.take(values), zip(self._data, self._offsets, strict=True)
             data = [each.boundary.values_of(list(map(values, each.expressions))) + offset for each, offset in pairs]
+            newton.snes.setTolerances(*self._settings[0])
+            newton.snes.ksp.setTolerances(*self._settings[1])
+            newton.snes.getLineSearch().setType(self._settings[2])
             impose(newton.chain, self._data, data)
             yield values, newton
 
     @contextmanager
     def _linearised(self, inputs: list[Any], moved: list[Dependency]) -> Iterator[tuple[Values, Newton, Any]]:
         """The same at the solution, with the places where each bound is active."""
+        if self._has_stopped_short or not self._chain.has_exact_jacobian:
+            raise NotImplementedError(_STOPPED_SHORT if self._has_stopped_short else _INEXACT)
         for each in moved:
             if reason := self._refusal(each):
                 raise NotImplementedError(reason)
         with self._at(inputs) as (values, newton):
             newton.u.assign(self.get_outputs()[0].saved_output)
-            yield values, newton, newton.linearise_solution(self._limits(values)).active
+            yield (
+                values,
+                newton,
+                newton.linearise_solution(self._limits(values), partial(self._null_vector, values)).active,
+            )
 
 
 def _as_field(dependency: Dependency, direction: Any) -> Any:

@@ -49,9 +49,13 @@ class Box:
         return lower, upper
 
     def activate(self, x: Array, residual: Array) -> Mask:
-        """Where the residual presses ``x`` against a bound, by PETSc's rule. ``active`` has that for each."""
+        """Where the residual presses ``x`` against a bound, by PETSc's rule, or the two leave it no room.
+
+        ``active`` has that for each of them.
+        """
+        is_pinned = (self._lower == self._upper) & (residual == 0)
         self.active: tuple[Mask, Mask] = (
-            (x <= self._lower + self._tolerance) & (residual > 0),
+            (x <= self._lower + self._tolerance) & (residual > 0) | is_pinned,
             (x >= self._upper - self._tolerance) & (residual < 0),
         )
         return self.active[0] | self.active[1]

@@ -5,6 +5,9 @@ A Function stands in the place of each ``A(·)``. UFL can then differentiate and
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import firedrake as fd
 import ufl
 from pyadjoint import AdjFloat
@@ -13,38 +16,56 @@ from ufl.core.expr import Expr
 
 from ..adjoint.call import Dependency
 from ..adjoint.gradients import Gradient, Pullback
+from ..adjoint.parts import copy_of
 from ..adjoint.sources import LoadDerivatives
 from ..adjoint.tangents import Directions, tangents
-from ..discretisation.terminals import LIVE, Field, Values, among, terminals, unique
+from ..discretisation.scalars import scalar
+from ..discretisation.sums import with_weights
+from ..discretisation.terminals import LIVE, Field, Terminal, Values, among, terminals, unique
 from .fields import Overlap, local_values, set_values
 from .link import Link
 from .operand import operands_in
 
 
 class Chain:
-    """The one-form ``residual``, split into ``form`` and ``links``, each of which may use the results before it.
+    """The one-form ``residual``, split into ``plain_form`` and ``links``, each of which may use the results before it.
 
     It works on what ``values`` puts in the place of ``unknown`` and of the ``dependencies``, which is all else that it
     reads but for the mesh and the links' boundary data. What shares its data with the unknown counts as the unknown.
     """
 
-    def __init__(self, residual: ufl.BaseForm, unknown: fd.Function, values: Values = LIVE) -> None:
-        self.u, self._unknown, self._values = values(unknown), unknown, values
+    def __init__(
+        self, residual: ufl.BaseForm, unknown: fd.Function, compiler: Mapping[str, Any] | None, values: Values = LIVE
+    ) -> None:
+        self.u, self._unknown, self._values, self.compiler = (
+            values(unknown),
+            unknown,
+            values,
+            dict(compiler) if compiler else None,
+        )
         self.links: list[Link] = []
         self._results: dict[Expr, fd.Function] = {}
         form = self._ordinary(residual)
-        self.form = values(form)
+        self._weights: list[tuple[Expr, fd.Constant]] = []
+        self.plain_form = with_weights(values(form), self._as_constant)
+        """With a Constant for each weight that is an expression, which Firedrake would not assemble."""
         read = terminals(form, *(link.operand for link in self.links))
         for link in self.links:
             read += [*terminals(*(setting.given for setting in link.settings)), *link.floats]
         own = [unknown, *self._results.values()]
         self.dependencies: list[Dependency] = [each for each in unique(read) if not among(each, own)]
-        self._derivatives = LoadDerivatives(self.form)
+        self._derivatives = LoadDerivatives(values(form), self.compiler)
+        weights = form.weights() if isinstance(form, ufl.FormSum) else []
+        self.has_unknown_weight = any(Overlap(each, unknown) for each in terminals(*weights))
+        replaced = [each.given for link in self.links for each in link.settings if not isinstance(each.given, Terminal)]
+        self.has_exact_jacobian = not any(Overlap(each, unknown) for each in terminals(*weights, *replaced))
 
     def update(self) -> None:
-        """Bring the results up to date."""
+        """Bring the results and the weights up to date."""
         for link in self.links:
             link.update()
+        for weight, constant in self._weights:
+            constant.assign(scalar("a weight in F", weight))
 
     def tangent(self, directions: Directions) -> fd.Cofunction:
         """The change of the residual along directions in the dependencies and in the links' boundary data."""
@@ -77,6 +98,12 @@ class Chain:
             for each in in_operand:
                 gradients[id(each)] += LoadDerivatives(link.load).gradient(self._values(each), response)
         return [gradients[id(each)] for each in wanted]
+
+    def _as_constant(self, weight: Expr | float) -> Expr | float:
+        if not terminals(weight):
+            return weight
+        self._weights.append((weight, fd.Constant(scalar("a weight in F", weight))))
+        return self._weights[-1][1]
 
     def _ordinary(self, item: ufl.BaseForm | Expr) -> ufl.BaseForm | Expr:
         """With results for operands, and with the unknown for its other names."""
@@ -112,4 +139,4 @@ def _outside(change: Gradient | float, overlap: Overlap | None) -> Gradient | fl
         return change
     values = local_values(change)
     values[overlap.places()[0]] = 0.0
-    return set_values(change.copy(deepcopy=True), values)  # type: ignore[union-attr]
+    return set_values(copy_of(change), values)

@@ -49,16 +49,16 @@ class Driver(fd.NonlinearVariationalSolver):
         if operands_in(equation.Jp):
             argument = fd.Function(u.function_space())
             form = ufl.replace(equation.Jp, {fd.TrialFunction(u.function_space()): argument})
-            self._jacobian_p = Jacobian(Chain(form, argument, values), compiler)
+            self._jacobian_p = Jacobian(Chain(form, argument, compiler, values))
             Jp = _local_form(self._jacobian_p)
         self.preconditioning = Preconditioning(self._jacobian_p or jacobian, u, fixed, members)
         problem = fd.NonlinearVariationalProblem(
-            jacobian.chain.form,
+            jacobian.chain.plain_form,
             u,
             bcs,
             J=_local_form(jacobian),
             Jp=Jp,
-            form_compiler_parameters=compiler and dict(compiler),
+            form_compiler_parameters=jacobian.chain.compiler,
         )
         appctx = equation.appctx or {}
         replaced = {key: values(each) for key, each in appctx.items() if values(each) is not each}
@@ -75,7 +75,7 @@ class Driver(fd.NonlinearVariationalSolver):
         )
         self._ad_problem = self._ad_kwargs = None  # its own tape is never used
         local = self._ctx._jac if self._jacobian_p is None else self._ctx._pjac
-        self.preconditioning.attach(self.snes.ksp.pc, local.petscmat, self._ctx._pjac.petscmat)
+        self.preconditioning.attach(local.petscmat, self._ctx._pjac.petscmat)
 
     def use_matrix(self, matrix: PETSc.Mat) -> None:
         """Make the SNES solve with this one, in place of Firedrake's."""
@@ -116,8 +116,8 @@ class Driver(fd.NonlinearVariationalSolver):
 
 
 def _local_form(jacobian: Jacobian) -> ufl.BaseForm:
-    """The Jacobian without the operators. Firedrake needs a form even if that is zero."""
-    if jacobian.local.form is not None:
+    """The Jacobian without the operators, or zero if there is none or Firedrake's solver cannot take it."""
+    if jacobian.local.form is not None and jacobian.local.is_plain:
         return jacobian.local.form
     space = jacobian.space
     trial, test = fd.TrialFunctions(space)[0], fd.TestFunctions(space)[0]

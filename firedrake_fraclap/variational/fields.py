@@ -13,7 +13,7 @@ from pyop2 import op2
 from ufl.core.expr import Expr
 
 from ..adjoint.parts import part_of
-from ..discretisation.terminals import Field
+from ..discretisation.terminals import Field, exchange_if_component
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 from .packing import components, tensor
@@ -28,15 +28,18 @@ def local_size(space: WithGeometry) -> int:
 
 
 def local_values(field: Field) -> Array:
-    """A copy of this rank's part of its PETSc vector."""
-    with field.dat.vec_ro as vector:
-        return vector.array_r.copy()
+    """A copy of this rank's part of its PETSc vector. It does not use that, which a null space may have locked."""
+    pairs = zip(field.dat, field.function_space(), strict=True)
+    return np.concatenate([dat.data_ro.ravel()[: local_size(space)] for dat, space in pairs])
 
 
 def set_values(field: Field, values: Array) -> Field:
     """The reverse."""
-    with field.dat.vec_wo as vector:
-        vector.array[:] = values
+    for dat, where in zip(field.dat, field_slices(field.function_space()), strict=True):
+        own = field.comm.bcast(values[where]) if isinstance(dat, op2.Global) else values[where]
+        data = dat.data_wo
+        data[...] = own.reshape(data.shape)
+    exchange_if_component(field)
     return field
 
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
@@ -24,13 +23,13 @@ class Jacobian:
     errors that it gives refer to the links' last responses, from an update of the chain or from a product.
     """
 
-    def __init__(self, chain: Chain, parameters: Mapping[str, Any] | None) -> None:
+    def __init__(self, chain: Chain) -> None:
         self.chain, self.links, self.space = chain, chain.links, chain.u.function_space()
         self.atoms = Atoms(self.space)
         inputs = [chain.u, *(link.result for link in self.links)]
         # Row k has the derivatives of link k's load by the inputs before it, and the last row those of the residual.
         self.loads = [[Sparse(link.load, each, None) for each in inputs[: k + 1]] for k, link in enumerate(self.links)]
-        self.local, *self.outputs = (Sparse(chain.form, each, parameters) for each in inputs)
+        self.local, *self.outputs = (Sparse(chain.plain_form, each, chain.compiler) for each in inputs)
         self._matrices = [self.local, *self.outputs, *(each for row in self.loads for each in row)]
 
     def update(self) -> None:
@@ -65,14 +64,14 @@ class Jacobian:
         through = self._through_links(x, respond, transposed, magnitudes=False)
         return result + through
 
-    def local_sizes(self, x: Array, transposed: bool) -> Array:
-        """For each row of ``J₀ x``, the sum of the magnitudes of the terms that come from each atom."""
-        labels = range(len(self.atoms.parts))
-        terms = sum(np.abs(self.local(x * (self.atoms.labels == label), transposed)) for label in labels)
-        return terms + _CANCELLED * self.local(np.abs(x), transposed, magnitudes=True)
+    def local_sizes(self, x: Array, transposed: bool) -> tuple[Array, Array]:
+        """The magnitudes of the terms of ``J₀ x``, and sizes for those that cancel, by the atom of ``x``."""
+        parts = [x * (self.atoms.labels == label) for label in range(len(self.atoms.parts))]
+        uncancelled = [self.local(np.abs(part), transposed, magnitudes=True) for part in parts]
+        return np.abs([self.local(part, transposed) for part in parts]), _CANCELLED * np.array(uncancelled)
 
     def operator_sizes(self, transposed: bool) -> Array:
-        """The same for the terms that come from the links."""
+        """The magnitudes of the terms that come from the links."""
         return self._leaving_links(lambda link: np.abs(link.last.values), transposed)
 
     def noise(self, transposed: bool) -> Array:

@@ -36,8 +36,6 @@ class Krylov:
 
     ``Π`` takes the ``null`` space away, and ``Q`` the ``left_null`` space. ``W`` makes the Krylov method's norm that of
     the stopping test, so that no unit can hide an equation from it. The user's preconditioner sees none of these.
-
-    PETSc leaves its vectors locked after an exception. So the first ``error`` in a callback is kept, and NaN stops it.
     """
 
     def __init__(
@@ -46,10 +44,11 @@ class Krylov:
         self.jacobian, self._preconditioning, self._ksp = jacobian, preconditioning, ksp
         self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
         self.null = self.left_null = Projection(jacobian.space, [])
-        self.error: BaseException | None = None
+        self.guard = preconditioning.guard
         self._posed: tuple[Stopping, Array, PETSc.Vec, bool, bool] | None = None
-        self.matrix = shell(jacobian.space, lambda *given: own.guarded(own._multiply, *given))
+        self.matrix = shell(jacobian.space, lambda *given: own.guard(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
+        self._rest()
         if chooses_rtol:
             ksp.setTolerances(rtol=DEFAULT_RTOL)
 
@@ -59,33 +58,29 @@ class Krylov:
         return ~self._preconditioning.held
 
     @contextmanager
-    def in_place(self, transposed: bool = False, is_nonlinear: bool = False) -> Iterator[None]:
+    def in_place(self, transposed: bool = False, is_residual: bool = False) -> Iterator[None]:
         """For one solve, in which the KSP has this system's preconditioner around the user's."""
-        ksp, rtol, self.transposed = self._ksp, self._ksp.getTolerances()[0], transposed
-        self._is_forcing = self._chooses_rtol and rtol == DEFAULT_RTOL
-        self.error, self._posed, self._is_nonlinear = None, None, is_nonlinear
-        self._weights: Array = np.ones(len(self.free))
-        self._ignored: Array = np.zeros(len(self.free))
-        self._is_iterating = self._may_relax = False
+        ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
+        self._atol = self._tolerances[1] if is_residual else 0.0  # any other load has another scale
+        self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
+        self.guard.error, self._posed, self._is_nonlinear = None, None, is_residual and not self.jacobian.is_constant
         self._first_norm, self._preconditioning.is_flexible = 0.0, ksp.getType() in _FLEXIBLE_METHODS
         self._pc.setOptionsPrefix("firedrake_fraclap_weighted_")  # for under bounds PETSc reads the options again
+        self._preconditioning.use(ksp.pc)
         ksp.setPC(self._pc)
         try:
             yield
         finally:
             ksp.setPC(self._preconditioning.pc)
-            ksp.setTolerances(rtol=rtol)
+            ksp.setTolerances(*self._tolerances)
             self._preconditioning.pc.setReusePreconditioner(False)
+            self._rest()
 
-    def guarded(self, function: Callable[..., Array | None], *arguments: object) -> Array:
-        """The result of a function that PETSc calls, or NaN once one has failed."""
-        try:
-            if self.error is None:
-                return function(*arguments)  # type: ignore[return-value]
-        except BaseException as error:
-            cause = error.__cause__ if isinstance(error, PETSc.Error) else None
-            self.error = cause or error
-        return np.full(len(self.free), np.nan)
+    def _rest(self) -> None:
+        """Between solves the matrix is the plain Jacobian."""
+        self._weights: Array = np.ones(len(self.free))
+        self._ignored: Array = np.zeros(len(self.free))
+        self._is_iterating = self._may_relax = self.transposed = False
 
     def consistent(self, load: Array) -> Array:
         """``Qᵀ load``."""
@@ -125,8 +120,8 @@ class Krylov:
             self.pose(stopping, residual, right, may_weigh=True, may_relax=True)
             solution.zeroEntries()
             self._ksp.solve(right, solution)
-            if self.error is not None:
-                raise self.error
+            if self.guard.error is not None:
+                raise self.guard.error
             if (reason := self._ksp.getConvergedReason()) < 0:
                 if stopping.is_at_floor:
                     return x
@@ -183,8 +178,8 @@ class Krylov:
             self._measure(stopping, unsolved)
         weights, rtol = stopping.targets(is_newton_step=may_relax and self._is_nonlinear)
         self._may_relax = may_relax and self._preconditioning.is_flexible and stopping.is_falling
-        if self._is_forcing:
-            self._ksp.setTolerances(rtol=rtol)
+        (given_rtol, _, *others), atol = self._tolerances, self._atol  # under bounds PETSc has reset them
+        self._ksp.setTolerances(rtol if self._is_forcing else given_rtol, atol, *others)
         if not may_weigh:
             return
         if not any(name in self._ksp.getType() for name in _UNSYMMETRIC_METHODS):
@@ -193,6 +188,7 @@ class Krylov:
         before = self._norm(self.visible(residual)) or self._norm(residual)
         self._weights = weights * (before / (self._norm(weights * unsolved) or 1.0) or 1.0)
         self._ignored = (residual - unsolved) * self.free
+        self._ksp.setTolerances(atol=atol * before / (self._norm(residual) or 1.0))
         vector.array[:] = self.visible(residual)
         right.array[:] = vector.array_r[rows.rows]
 
@@ -202,7 +198,8 @@ class Krylov:
         for _ in self.jacobian.atoms.parts[1:]:
             step = self._invert(load, self.transposed)
             load = self.jacobian(step, self.transposed) * self.free
-            before, scales = scales, stopping.widen(self.jacobian.local_sizes(step, self.transposed) + np.abs(load))
+            reach = np.sum(self.jacobian.local_sizes(step, self.transposed), axis=(0, 1)) + np.abs(load)
+            before, scales = scales, stopping.widen(reach)
             if not (scales > _JUMP * before).any():
                 break
 
@@ -218,11 +215,11 @@ class _Wrapper:
 
     def setUp(self, pc: PETSc.PC) -> None:
         self._shell: Shell = pc.getOperators()[0].getPythonContext()
-        self._system.guarded(self._system._preconditioning.set_up)
+        self._system.guard(self._system._preconditioning.set_up)
 
     def preSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         self._shell = pc.getOperators()[0].getPythonContext()
-        self._system.guarded(self._system._prepare, right, self._shell)
+        self._system.guard(self._system._prepare, right, self._shell)
         self._system._is_iterating = True
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
@@ -230,7 +227,7 @@ class _Wrapper:
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         load = self._shell.embed(x, self._shell.rows)
-        y.array[:] = self._system.guarded(self._system._precondition, load, transposed)[self._shell.rows]
+        y.array[:] = self._system.guard(self._system._precondition, load, transposed)[self._shell.rows]
 
     def applyTranspose(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self.apply(pc, x, y, transposed=True)

@@ -65,7 +65,7 @@ class Link:
         self.result, self.boundary = fd.Function(system.V), fd.Function(system.V)
         self.given = Values(zip(data.settings, givens, strict=True))
         self.read_operand = values(operand)
-        self._call = Call(self.state, data.operation, data.source(self.read_operand)).with_boundary(self.boundary)
+        self._call = Call(self.state, data.operation, None).with_boundary(self.boundary)
         self.settings = [
             _setting(live, self.given(live), unknown, values)
             for live in data.settings
@@ -74,6 +74,7 @@ class Link:
         self.floats = [each for each in self._call.settings if isinstance(each, AdjFloat)]
         self.float_values = Values()
         stand_ins = Values((each.live, each.stand_in) for each in self.settings)
+        self._call = self._call.on(data.source(self.read_operand, stand_ins))
         self.load = load_form(self.read_operand, system.forms.at(stand_ins))
         self.is_nonlinear = any(each.overlap for each in self.settings)
         self.part = next((each for each in parts_that_are(unknown, operand) if same_space(each.space, system.V)), None)
@@ -99,7 +100,7 @@ class Link:
         self.moment = Moment(values, self.state.system.boundary.fixed_part(self.boundary))
         with self.at() as point:
             calculus, self._operation = self.state.calculus, point.operation
-            self._outcome, (row,) = evaluate(point.operation, self.state, values(self._call.source))
+            self._outcome, (row,) = evaluate(point.operation, self.state, self._call.source(values))
             spectrum, self.power = calculus.spectrum(), point.operation.power  # type: ignore[attr-defined]
             self.gains = np.sort(np.array([spectrum.lower, spectrum.upper]) ** self.power)
             self.is_singular = bool(calculus.engine.nullspace.dimension)
@@ -113,11 +114,14 @@ class Link:
         An unknown operand counts with its own size, for it may be all lifting or null space, with a result of 0.
         """
         outcome, state = self._outcome, self.state
-        if outcome.errors[0] > state.settings.tol * outcome.norms[0] and among(self._unknown, terminals(self.load)):
-            with self.at():
-                load = state.read("u", self.moment.values(self._call.source)).load
+        if outcome.errors[0] <= state.settings.tol * outcome.norms[0]:
+            return
+        with self.at():
+            state.calculus.spectrum()  # for the message
+            if among(self._unknown, terminals(self.load)):
+                load = state.read("u", self._call.source(LIVE)).load
                 size = state.calculus.dot(load, load / self._masses) ** 0.5
-            outcome = replace(outcome, norms=np.maximum(outcome.norms, self.gains[0] * size))
+                outcome = replace(outcome, norms=np.maximum(outcome.norms, self.gains[0] * size))
         report(state, outcome)
 
     @contextmanager

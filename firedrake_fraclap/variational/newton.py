@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
 from typing import Any
 
 import firedrake as fd
@@ -12,6 +13,7 @@ from firedrake.exceptions import ConvergenceError
 from firedrake.solving_utils import SNESReasons
 from petsc4py import PETSc
 
+from ..checks import warn
 from ..discretisation.terminals import LIVE, Values
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
@@ -26,11 +28,13 @@ from .jacobian import Jacobian
 from .krylov import Krylov
 from .members import Members
 from .nullspace import FloatingConstants, Projection, vectors_of
-from .solvability import UNSOLVABLE, may_drop, report_dropped, require_balance, require_null
+from .solvability import SWAMPED, UNSOLVABLE, may_drop, report_dropped, require_balance, require_null
 from .stopping import Stopping
 
 Reason = PETSc.SNES.ConvergedReason
+Reader = Callable[[fd.Function], Array]
 
+_KSP_ATOL = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
 _LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
@@ -48,7 +52,7 @@ class Newton:
         values: Values = LIVE,
     ) -> None:
         self.chain, self.u, self._equation, self.fixed = chain, chain.u, equation, conditions.fixed
-        self.jacobian, self._members = Jacobian(chain, equation.form_compiler_parameters), Members(chain)
+        self.jacobian, self._members = Jacobian(chain), Members(chain)
         bcs = conditions.holding(self.u)
         self.driver = Driver(equation, self.jacobian, values, bcs, self.fixed, self._members, options, owner=self)
         self.snes, self._options, self._floating = self.driver.snes, self.driver.parameters, FloatingConstants(chain)
@@ -57,32 +61,50 @@ class Newton:
         self._outside_domain: BaseException | None = None
         self._first_norm = 0.0
         self.driver.use_matrix(self.krylov.matrix)
-        self._has_own_test, own = "snes_convergence_test" not in self._options, weakref.proxy(self)
-        if self._has_own_test:
-            self.snes.setConvergenceTest(lambda snes, steps, norms: own.test(steps))
+        own = weakref.proxy(self)
+        self._test = lambda snes, steps, norms: own.test(steps)
+        if "snes_convergence_test" not in self._options:
+            self.snes.setConvergenceTest(self._test)
 
-    def solve(self, bounds: tuple[Array, Array] | None) -> None:
-        """From the present ``u``, which has its boundary values, as the links have theirs."""
+    def solve(self, bounds: tuple[Array, Array] | None, read: Reader = local_values) -> None:
+        """From the present ``u``, which has its boundary values, as the links have theirs.
+
+        ``read`` gives the values of a null vector.
+        """
         if bounds is not None and self.snes.getType() != "vinewtonrsls":
             self.driver.allow_bounds()
-        self._begin(bounds)
+        self._begin(bounds, read)
         first = self._x
         self._iterate(first)
+        if self._judged is not None and (vanished := self._stopping.vanished).any():
+            # What is left of such a field is rounding, which would hide a solution that is smaller still.
+            first = self._box.clip(np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x))
+            self._iterate(first)
         dropped = self._dropped()
         if dropped and not self._drop_is_sound():
             self.krylov.left_null = Projection(self.jacobian.space, [])
             self._iterate(first)
         elif dropped and self._equation.transpose_nullspace is None:
             report_dropped(dropped, named=self._equation.nullspace is not None)
+        if self._judged is not None and self._stopping.is_swamped:
+            warn(SWAMPED)
         for link in self.chain.links:
             link.report()
 
-    def linearise_solution(self, bounds: tuple[Array, Array] | None) -> Box:
+    @property
+    def has_stopped_short(self) -> bool:
+        """Whether the last solve took a fixed number of steps on a nonlinear equation."""
+        return self.snes.getConvergedReason() == Reason.CONVERGED_ITS and not self.jacobian.is_constant
+
+    @property
+    def _has_own_test(self) -> bool:
+        """Unless the user has set another, which must see the plain residual and exact steps."""
+        return (self.snes.getConvergenceTest() or [None])[0] is self._test
+
+    def linearise_solution(self, bounds: tuple[Array, Array] | None, read: Reader) -> Box:
         """Prepare for :meth:`solve_linear` at the present ``u``. It returns the bounds, with those that are active."""
-        self._begin(bounds)
-        load = local_values(
-            fd.assemble(self.chain.form, form_compiler_parameters=self._equation.form_compiler_parameters)
-        )
+        self._begin(bounds, read)
+        load = local_values(fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler))
         self._hold(self.krylov.left_null.dual(self._members(load) * ~self.fixed))
         self.jacobian.update()
         if self.krylov.left_null and not self._drop_is_sound():
@@ -102,27 +124,31 @@ class Newton:
 
     def before_residual(self, X: PETSc.Vec) -> None:
         """Firedrake's callback. An operator that refuses a trial point makes the residual NaN there."""
-        if self.krylov.error is self._outside_domain:
-            self.krylov.error = self._outside_domain = None
-            self.krylov.guarded(self._move_to, X.array_r)
-            self._outside_domain = self.krylov.error if isinstance(self.krylov.error, ValueError) else None
+        if self.krylov.guard.error is self._outside_domain:
+            self.krylov.guard.error = self._outside_domain = None
+            self.krylov.guard(self._move_to, X.array_r)
+            self._outside_domain = self.krylov.guard.error if isinstance(self.krylov.guard.error, ValueError) else None
 
     def after_residual(self, F: PETSc.Vec) -> None:
         """Firedrake's callback."""
         self._load = self._members(F.array_r * ~self.fixed)
         self._residual = self.krylov.consistent(self._load)
-        F.array[:] = self.krylov.guarded(self.krylov.visible, self._residual)
+        F.array[:] = self.krylov.guard(self.krylov.visible, self._residual)
 
     def linearise(self, X: PETSc.Vec) -> None:
         """The SNES's callback for the Jacobian."""
-        self.krylov.guarded(self._linearise, X)
+        self.krylov.guard(self._linearise, X)
         self.krylov.matrix.assemble()
 
     def test(self, steps: int) -> int:
         """The SNES's convergence test."""
-        self.krylov.guarded(self._judge, self.snes.getSolution())
-        if self.krylov.error is not None:
+        last = (self._judged, self._judged_loads, copy(self._stopping)) if steps > 1 else None
+        self.krylov.guard(self._judge, self.snes.getSolution())
+        if self.krylov.guard.error is not None:
             return Reason.DIVERGED_FUNCTION_DOMAIN
+        if last is not None and last[2].is_at_floor and not self._stopping.is_at_floor:
+            self._judged, self._judged_loads, self._stopping = last  # a step on nothing but rounding has done harm
+            return Reason.CONVERGED_SNORM_RELATIVE
         snes, residual = self.snes, self._residual[self.krylov.free]
         norm = float(total(self.u.comm, residual @ residual)) ** 0.5
         snes.setFunctionNorm(norm)  # for the monitors, in place of the weighted one
@@ -131,6 +157,8 @@ class Newton:
             return Reason.DIVERGED_FUNCTION_NANORINF
         if norm < snes.getTolerances()[1] or norm == 0:
             return Reason.CONVERGED_FNORM_ABS
+        if steps and not snes.ksp.getIterationNumber() and snes.ksp.getConvergedReason() == _KSP_ATOL:
+            return Reason.CONVERGED_FNORM_ABS  # the user's ksp_atol allows no further step
         if self._stopping.is_solved:
             return Reason.CONVERGED_FNORM_RELATIVE
         if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
@@ -139,13 +167,14 @@ class Newton:
             return Reason.DIVERGED_DTOL
         return Reason.CONVERGED_ITERATING
 
-    def _begin(self, bounds: tuple[Array, Array] | None) -> None:
+    def _begin(self, bounds: tuple[Array, Array] | None, read: Reader) -> None:
         """Forget the last solve, put ``u`` within the bounds and outside the null space, and evaluate the chain."""
         equation, space = self._equation, self.jacobian.space
         self._box = Box(bounds, self.fixed, float(self._options.get("snes_vi_zero_tolerance", 0.0)))
         self.driver.preconditioning.held = self.fixed
-        self._move_to(self._box.clip(local_values(self.u)))
-        given, left = vectors_of(equation.nullspace, space), vectors_of(equation.transpose_nullspace, space)
+        self._guess = local_values(self.u)
+        self._move_to(self._box.clip(self._guess))
+        given, left = (vectors_of(each, space, read) for each in (equation.nullspace, equation.transpose_nullspace))
         null = Projection(
             space, self._floating(self.fixed | self._box.is_finite) if equation.nullspace is None else given
         )
@@ -155,41 +184,42 @@ class Newton:
                 raise ValueError(
                     f"{name} holds a vector that is not zero where boundary conditions fix u; leave it out"
                 )
-        self._move_to(np.where(self.fixed, self._x, self._box.clip(null(self._x))))
+        self._move_to(np.where(self.fixed, self._guess, self._box.clip(null(self._x))))
 
     def _iterate(self, first: Array) -> None:
         snes, krylov = self.snes, self.krylov
         rtol, _, stol, _ = snes.getTolerances()
-        self._stopping, self._judged, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None, None
+        self._stopping, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None
+        self._judged: Array | None = None
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
-        with krylov.in_place(is_nonlinear=not self.jacobian.is_constant):
+        with krylov.in_place(is_residual=True):
             try:
                 self.driver.solve(bounds=bounds)
             except ConvergenceError:
                 pass
             except PETSc.Error as error:
                 self.driver.recover()
-                if krylov.error is None and not isinstance(error.__cause__, Exception):
+                if krylov.guard.error is None and not isinstance(error.__cause__, Exception):
                     raise
-                krylov.error = krylov.error or error.__cause__
-        if krylov.error is not self._outside_domain:
-            raise krylov.error
+                krylov.guard.error = krylov.guard.error or error.__cause__
+        if krylov.guard.error is not self._outside_domain:
+            raise krylov.guard.error
         # After a failed line search, PETSc takes a step that is small beside the largest field for success.
         reason = snes.getConvergedReason()
         if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
             if self._judged is None or not self._stopping.is_at_floor:
                 raise ConvergenceError(
                     self._failure(reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH)
-                ) from krylov.error
+                ) from krylov.guard.error
             snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
             self._move_to(self._judged)
             self._load, self._residual = self._judged_loads
-        set_values(self.u, self._members(np.where(self.fixed, first, krylov.null(local_values(self.u)))))
+        set_values(self.u, self._members(np.where(self.fixed, self._guess, krylov.null(local_values(self.u)))))
 
     def _move_to(self, x: Array) -> None:
         self._x = x.copy()
-        set_values(self.u, self._members(x))
+        set_values(self.u, self._members(np.where(self.fixed, self._guess, x)))  # a SNES may let fixed values drift
         self.chain.update()
 
     def _judge(self, X: PETSc.Vec) -> None:
@@ -198,23 +228,17 @@ class Newton:
         if anywhere(self.u.comm, not np.array_equal(x, self._x)):
             self.snes.computeFunction(X, X.duplicate())
         step = None if self._judged is None else np.abs(x - self._judged)
-        if step is not None and is_newton:
-            step = np.maximum(
-                step, np.abs(self.snes.getSolutionUpdate().array_r)
-            )  # a line search may have cut it short
+        if step is not None and is_newton:  # a line search may have cut it short
+            step = np.maximum(step, np.abs(self.snes.getSolutionUpdate().array_r))
         self._judged, self._judged_loads = x, (self._load, self._residual)
         self._hold(self._residual)
         self.jacobian.update()
         for link in self.chain.links:
             link.last = link.evaluated
-        self._stopping.judge(x, self._residual, self.krylov.free, step)
-        self.krylov.pose(
-            self._stopping,
-            self._residual,
-            self.snes.getFunction()[0],
-            may_weigh=is_newton,
-            may_relax=self.snes.getType() in _ITERATING_TYPES,
-        )
+        self._stopping.judge(x, self._residual, self.krylov.free, step, is_newton)
+        may_relax = self._has_own_test and self.snes.getType() in _ITERATING_TYPES
+        may_weigh = may_relax or self.snes.getType() == "ksponly"
+        self.krylov.pose(self._stopping, self._residual, self.snes.getFunction()[0], may_weigh, may_relax)
 
     def _linearise(self, X: PETSc.Vec) -> None:
         if anywhere(self.u.comm, not np.array_equal(X.array_r, self._judged)):  # type: ignore[arg-type]
@@ -234,7 +258,11 @@ class Newton:
     def _dropped(self) -> float:
         """The share of the load that was dropped at the solution, or 0 if the stopping test would have passed it."""
         dropped = self._load - self._residual
-        if not self.krylov.left_null or (significant := ~self._stopping.is_negligible(dropped)).sum() == 0:
+        if (
+            self._judged is None
+            or not self.krylov.left_null
+            or (significant := ~self._stopping.is_negligible(dropped)).sum() == 0
+        ):
             return 0.0
         sizes, terms = (
             self.jacobian.atoms.rms(each, self.krylov.free)[significant] for each in (dropped, self._stopping.terms)

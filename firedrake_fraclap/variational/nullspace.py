@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
@@ -38,15 +40,20 @@ def check_basis(name: str, basis: object, space: WithGeometry) -> None:
         raise ValueError(f"{name} holds a Function from another space or mesh; build it on the space of u")
 
 
-def vectors_of(basis: Basis | None, space: WithGeometry) -> list[Array]:
-    """This rank's parts of its vectors."""
+def functions_of(basis: object) -> list[fd.Function]:
+    """Those in a basis, or in the bases of a mixed one."""
+    if isinstance(basis, fd.MixedVectorSpaceBasis):
+        return [function for each in basis for function in functions_of(each)]
+    return list(basis._vecs) if isinstance(basis, fd.VectorSpaceBasis) else []
+
+
+def vectors_of(basis: Basis | None, space: WithGeometry, read: Callable[[fd.Function], Array]) -> list[Array]:
+    """This rank's parts of its vectors. ``read`` gives that of a Function."""
     if not isinstance(basis, fd.MixedVectorSpaceBasis):
-        return (
-            [] if basis is None else [*map(local_values, basis._vecs), *[np.ones(local_size(space))] * basis._constant]
-        )
+        return [] if basis is None else [*map(read, basis._vecs), *[np.ones(local_size(space))] * basis._constant]
     vectors: list[Array] = []
     for field, own in zip(fields_of(space), basis, strict=True):
-        for vector in vectors_of(own, field.space) if isinstance(own, fd.VectorSpaceBasis) else []:
+        for vector in vectors_of(own, field.space, read) if isinstance(own, fd.VectorSpaceBasis) else []:
             vectors.append(np.zeros(local_size(space)))
             vectors[-1][field.places] = vector
     return vectors
@@ -78,7 +85,10 @@ class Projection:
     def touches(self, places: Mask) -> bool:
         """Whether a vector is more than rounding at one of these places."""
         sizes = np.abs(self.vectors)
-        return anywhere(self._comm, (sizes[:, places] > _DEPENDENT * sizes.max(axis=1, initial=0.0)[:, None]).any())
+        there, anywhere_else = total(
+            self._comm, [each.max(axis=1, initial=0.0) for each in (sizes[:, places], sizes)], MPI.MAX
+        )
+        return bool((there > _DEPENDENT * anywhere_else).any())
 
 
 class FloatingConstants:
@@ -102,8 +112,7 @@ class FloatingConstants:
 
 
 def _lies_in(basis: object, field: WithGeometry) -> bool:
-    vectors = basis._vecs if isinstance(basis, fd.VectorSpaceBasis) else []
-    return all(same_space(each.function_space(), field) for each in vectors)
+    return all(same_space(each.function_space(), field) for each in functions_of(basis))
 
 
 def _load(space: WithGeometry, vector: Array) -> Array:
@@ -127,7 +136,7 @@ def _links_that_see(chain: Chain, atom: Part) -> list[Link]:
     constant = fd.Constant(0.0)
     entries = [each + constant if i == atom.entries.start else each for i, each in enumerate(components(chain.u))]
     shifted = Values([(chain.u, tensor(entries, chain.u.ufl_shape))])
-    if among(constant, terminals(expand_derivatives(shifted(chain.form)))):
+    if among(constant, terminals(expand_derivatives(shifted(chain.plain_form)))):
         return []
     shift = ufl.variable(constant)
     operands = [(link, ufl.replace(shifted(link.read_operand), {constant: shift})) for link in chain.links]

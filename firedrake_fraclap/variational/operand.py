@@ -76,19 +76,24 @@ class OperatorData:
         u, *settings, marker = unpack(vector, shapes)
         return u, settings, marker
 
-    def source(self, u: Expr) -> Source:
-        """An expression as a checked source."""
+    def source(self, u: Expr, values: Values) -> Source:
+        """An expression as a checked source, under the mass form with these values."""
         with collectively(self.state.comms.world):
-            return check_source("u", u, self.state.system.forms)
+            return check_source("u", u, self.state.system.forms.at(values))
 
     @contextmanager
     def at(self, operand: Expr) -> Iterator[Linearisation]:
         """The call in the state that a node's operand describes."""
         u, settings, marker = self.unpack(operand)
-        record, source = record_of(marker), self.source(u)
-        call = Call(self.state, self.operation, source) if record is None else record.call.on(source)
-        pairs = [(live, like(live, given)) for live, given in zip(self.settings, settings, strict=True)]
-        values = Values([*([] if record is None else record.pairs), *pairs])
+        record, pairs = (
+            record_of(marker),
+            [(live, like(live, given)) for live, given in zip(self.settings, settings, strict=True)],
+        )
+        if record is not None:  # the tape has restored the Functions in the operand, but not its Constants
+            u = Values(record.pairs)(u)
+            pairs = [*record.pairs, *((live, given) for live, given in pairs if given is not live)]
+        values = Values(pairs)
+        call = (Call(self.state, self.operation, None) if record is None else record.call).on(self.source(u, values))
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
             point = Linearisation(call, values, through_source=False)
@@ -135,7 +140,7 @@ class FractionalOperand(AbstractExternalOperator):
         u, changes = self._changes(direction)
         with data.at(self.ufl_operands[0]) as point:
             directions = [(live, like(live, change)) for live, change in changes]
-            return tangents(point, directions, point.values(data.source(u)))[0]
+            return tangents(point, directions, data.source(u, point.values))[0]
 
     def _gradient(self, adjoint: fd.Cofunction, direction: Expr) -> fd.Cofunction:
         u, changes = self._changes(direction)

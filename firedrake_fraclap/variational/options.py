@@ -22,6 +22,11 @@ _DEFAULTS = {
     "ksp_max_it": 1000,
 }
 _FACTORS = petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})
+_TRUE_PRODUCTS = {
+    "fieldsplit": ("fieldsplit_diag_use_amat", "fieldsplit_off_diag_use_amat"),
+    "ksp": ("use_amat",),
+    "composite": ("use_amat",),
+}
 _REFUSED = {
     ("snes_type", "vinewtonssls"): "needs the entries of the Jacobian; use vinewtonrsls, the default under bounds",
     ("snes_type", "fas"): "needs the operator on coarser meshes; use newtonls",
@@ -43,6 +48,10 @@ def complete(
         for (name, refused), reason in _REFUSED.items():
             if key.endswith(name) and value == refused:
                 raise ValueError(f"{value} ({key} in `solver_parameters`) {reason}")
+    for key in {"snes_mf", "snes_mf_operator"} & own.keys():
+        raise ValueError(
+            f"{key} in `solver_parameters` is not supported; leave it out, for the Jacobian is matrix-free"
+        )
     has_real = any(field.ufl_element().family() == "Real" for field in space)
     options = {**_DEFAULTS, **_by_name(own, space)}
     if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
@@ -58,13 +67,10 @@ def complete(
         options.setdefault("pmat_type", entries)
     if options["snes_type"] == "vinewtonrsls":
         options = {**with_bounds(options), **options}
-    # The matrix that Firedrake assembles lacks the operators, so a split must take its blocks from the true one.
-    splits = [
-        key.removesuffix("type") for key, value in options.items() if key.endswith("pc_type") and value == "fieldsplit"
-    ]
-    for start in [] if assembled and has_form else splits:
-        for kind in "diag", "off_diag":
-            options.setdefault(f"{start}fieldsplit_{kind}_use_amat", True)
+    # The matrix that Firedrake assembles lacks the operators, so a preconditioner must multiply with the true one.
+    for key, value in [] if assembled and has_form else list(options.items()):
+        for name in _TRUE_PRODUCTS.get(value, ()) if key.endswith("pc_type") and isinstance(value, str) else ():
+            options.setdefault(key.removesuffix("type") + name, True)
     return options, command_line.options_prefix
 
 

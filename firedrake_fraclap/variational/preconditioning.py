@@ -8,18 +8,30 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake import dmhooks
+from firedrake.exceptions import ConvergenceError
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.matrix_free.operators import find_sub_block
 from petsc4py import PETSc
 
+from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .fields import Mask
+from .guard import Guard
 from .jacobian import Jacobian
 from .members import Members
-from .shells import shell
+from .options import FRACTIONAL_PC
+from .shells import is_shell, shell
 
 CONTEXT_KEY = "firedrake_fraclap"
 """Under which the ``appctx`` of Firedrake's solver has the :class:`Preconditioning`."""
+
+_PETSC_DEFAULTS = (
+    None,
+    "ilu",
+    "icc",
+    "bjacobi",
+    "jacobi",
+)  # which give way to FractionalPC on a block with an operator
 
 
 @dataclass(frozen=True)
@@ -40,6 +52,7 @@ class Preconditioning:
 
     def __init__(self, jacobian: Jacobian, unknown: fd.Function, fixed: Mask, members: Members) -> None:
         self.jacobian, self.unknown, self.fixed, self.held, self.members = jacobian, unknown, fixed, fixed, members
+        self.guard = Guard(len(fixed))
         self.progress: Progress | None = None
         """While the KSP applies the preconditioner."""
         self.is_flexible = False
@@ -47,13 +60,18 @@ class Preconditioning:
         self.advice = ""
         """What the preconditioner has to say if a solve fails."""
 
-    def attach(self, pc: PETSc.PC, local: PETSc.Mat, assembled: PETSc.Mat) -> None:
-        """Give ``pc`` its matrices. ``local`` is Firedrake's for the Jacobian without the operators."""
-        own, self.pc, self._local, self._assembled = weakref.proxy(self), pc, local, assembled
+    def attach(self, local: PETSc.Mat, assembled: PETSc.Mat) -> None:
+        """Take Firedrake's matrices: for the Jacobian without the operators, and to precondition with."""
+        own, self._local, self._assembled = weakref.proxy(self), local, assembled
         self._matrix = shell(
-            self.jacobian.space, lambda *given: own._product(*given), lambda *given: own._block(*given)
+            self.jacobian.space, lambda *given: own.guard(own._product, *given), lambda *given: own._block(*given)
         )
-        pc.setOperators(self._matrix, assembled)
+
+    def use(self, pc: PETSc.PC) -> None:
+        """Give a preconditioner those."""
+        self.pc = pc
+        pc.setOperators(self._matrix, self._assembled)
+        pc.setDM(self.unknown.function_space().dm)
 
     def set_up(self) -> None:
         """After Firedrake has assembled its matrices."""
@@ -74,14 +92,23 @@ class Preconditioning:
         result, given = self._matrix.createVecs()
         given.array[:] = load * ~self.held
         (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
-        return self.members(np.where(self.held, 0.0, result.array_r))
+        return self.members(np.where(self.held, 0.0, self.finite(result.array_r)))
+
+    def finite(self, values: Array) -> Array:
+        """What has come from a preconditioner, checked."""
+        if anywhere(self.jacobian.space.comm, not np.isfinite(values).all()):
+            raise ConvergenceError(
+                "the preconditioner gave NaN or infinity. Any but FractionalPC gets the Jacobian without its "
+                "operators, which may be singular or zero; use FractionalPC on such a block, or pass `Jp`"
+            )
+        return values
 
     def _product(self, x: Array, transposed: bool) -> Array:
-        return np.where(self.held, x, self.jacobian(self.members(x * ~self.held), transposed))
+        return np.where(self.held, x, self.jacobian(self.members(self.finite(x) * ~self.held), transposed))
 
     def _block(self, rows: PETSc.IS, columns: PETSc.IS, target: PETSc.Mat | None) -> PETSc.Mat | None:
         fields = [_fields(each, self.jacobian.space) for each in (rows, columns)]
-        if not (all(fields) and self.jacobian.is_local(*map(set, fields))):
+        if not (all(fields) and self.jacobian.local.is_plain and self.jacobian.is_local(*map(set, fields))):
             return None
         return self._local.createSubMatrix(rows, columns, target)
 
@@ -107,6 +134,10 @@ def _set_up_blocks(pc: PETSc.PC) -> None:
         name = ksp.getOptionsPrefix().removeprefix(f"{pc.getOptionsPrefix()}fieldsplit_").removesuffix("_")
         if (fields := _fields(pc.getFieldSplitSubIS(name), space)) and (dm := ksp.pc.getDM()):
             (own,) = context.split([fields])
+            is_named = PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_type")
+            if is_shell(ksp.getOperators()[0]) and not is_named and ksp.pc.getType() in _PETSC_DEFAULTS:
+                ksp.pc.setType("python")
+                ksp.pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
             dmhooks.push_appctx(dm, own)
             try:
                 _set_up_blocks(ksp.pc)

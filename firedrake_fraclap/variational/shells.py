@@ -31,6 +31,11 @@ def shell(space: WithGeometry, product: Map, blocks: Blocks | None = None) -> PE
     return PETSc.Mat().createPython(sizes, context, comm=space.comm).setUp()
 
 
+def is_shell(matrix: PETSc.Mat) -> bool:
+    """Whether it is one of these, or a block of one."""
+    return matrix.getType() == "python" and isinstance(matrix.getPythonContext(), Shell)
+
+
 class Shell:
     """The context of some local ``rows`` and ``columns`` of a map, of which this rank owns the range ``owned``."""
 

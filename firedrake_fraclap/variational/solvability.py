@@ -22,6 +22,10 @@ UNSOLVABLE = (
     "If the problem is singular, make its load consistent or pass `nullspace`, and `transpose_nullspace` where the "
     "null space of the transposed Jacobian is another"
 )
+SWAMPED = (
+    "the equation is singular or nearly so, as at a resonance: the solution is so large that the operator's `tol` "
+    "hides the load, and may be far off. Pass a smaller tol, or move away from the resonance"
+)
 
 
 def require_balance(krylov: Krylov, stopping: Stopping, residual: Array) -> None:

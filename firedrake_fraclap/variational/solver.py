@@ -88,6 +88,10 @@ class FractionalSolver:
     ) -> None:
         if not isinstance(u, fd.Function):
             raise TypeError(f"u must be a Function, not {type(u).__name__}")
+        if u.function_space().component is not None:
+            raise ValueError(
+                "u is one component of a vector Function; solve for a Function of its own, and assign that"
+            )
         given = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         with collectively(u.comm):
             residual = with_weights(residual_of(F, u), lambda weight: followed(weight, u.function_space()[0].mesh()))
@@ -100,7 +104,7 @@ class FractionalSolver:
                 solver_parameters, options_prefix, u.function_space(), assembled=assembled, has_form=Jp is not None
             )
         with stop_annotating():
-            self._equation, chain = equation, Chain(residual, u)
+            self._equation, chain = equation, Chain(residual, u, form_compiler_parameters)
             operands = [(link.state.system, link.operand) for link in chain.links if link.power > 0]
             self._conditions = Conditions(u, given, operands, inherit=bcs is None or bool(given))
             self._check_conditions()
@@ -144,11 +148,11 @@ class FractionalSolver:
                 set_values(u, before)
                 raise
         if block is not None:
-            block.finish()
+            block.finish(newton)
 
     @cached_property
     def _twin(self) -> Twin:
-        return Twin(self._equation, self._newton.chain, self._conditions, self._options[0], self.snes)
+        return Twin(self._equation, self._newton.chain, self._conditions, self._options[0])
 
     def _check_conditions(self) -> None:
         if self._conditions.are_contradicted():

@@ -40,6 +40,8 @@ class Sparse:
     def __init__(self, form: ufl.BaseForm, field: fd.Function, parameters: Mapping[str, Any] | None) -> None:
         self.form, self._parameters, self._comm = derivative(form, field), parameters, field.comm
         self._slices = field_slices(form.arguments()[0].function_space()), field_slices(field.function_space())
+        self.is_plain = self.form is None or isinstance(self.form, ufl.Form)
+        """Whether it is made of integrals alone, which the derivative of an interpolation is not."""
         blocks = [] if self.form is None else split_form(self.form)
         self._forms = {index: each for index, each in blocks if not _is_zero(each)}
         self.row_fields, self.column_fields = ({index[side] for index in self._forms} for side in (0, 1))

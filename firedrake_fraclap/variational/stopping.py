@@ -11,8 +11,8 @@ from .jacobian import Jacobian
 
 _SLACK = 10  # a smaller scale, of the terms at the iterate or of a row, counts only beyond this factor
 _OFFSET = 1e-5  # the share of a field's mean that counts towards the size of a term
-_VANISHED = 1e-24  # a field that has shrunk by this is zero, and its terms set no scale
-_STALLED = 0.5  # a step that leaves more of the residual has made no progress
+_VANISHED = 1e-14  # a field that has shrunk by this is all rounding of what it was, and its terms set no scale
+_STALLED = 0.5  # a step that changes the residual by less than this factor, either way, has met only rounding
 _ROUNDING = 10 * EPS  # of each unknown
 _BLURRED = 1000 * EPS  # of a field's largest value: a step that rounding in the form itself may explain
 _BLOWN_UP = 1e-3  # rounding that a growing iterate brings in excuses at most this share of the first residual
@@ -27,7 +27,7 @@ class Stopping:
 
     An atom is solved if the root mean square of ``residual / allowed`` over its rows is at most 1, for
 
-        allowed = rtol · min(its first residual, the size of its terms now) + the operators' noise in that row.
+        allowed = rtol · min(its first residual, the size of its own terms now) + the operators' noise in that row.
 
     A row whose coefficients are far smaller than the others' gets only its share of the first part. Where the last
     step made no progress, the atom may also have a floor: what rounding can put into that row. The first guess passes
@@ -40,7 +40,6 @@ class Stopping:
         self._peaks = np.zeros(len(self._atoms.parts))
         self._first_rows: Array = np.zeros(len(self._labels))
         self._residual: Array = np.zeros(len(self._labels))
-        self._first_floor: Array | None = None
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
 
     @property
@@ -53,8 +52,16 @@ class Stopping:
         """Whether every atom would count as solved if no further step made progress."""
         return bool(self._at_floor.all())
 
-    def judge(self, x: Array, residual: Array, free: Mask, step: Array | None) -> None:
-        """An iterate whose residual was the links' last work, and the full ``step`` that led to it, if any."""
+    @property
+    def is_swamped(self) -> bool:
+        """Whether the iterate has grown until the operators' noise is as large as the load, as at a resonance."""
+        return bool((self._size(self._noise) > self._size(self._first_noise) * _SLACK + self._first / _SLACK).any())
+
+    def judge(self, x: Array, residual: Array, free: Mask, step: Array | None, is_newton: bool = True) -> None:
+        """An iterate whose residual was the links' last work, and the full ``step`` that led to it, if any.
+
+        Only a Newton step tells how far off the last iterate was.
+        """
         atoms, jacobian, transposed = self._atoms, self._jacobian, self._transposed
         last, self._residual, self._free = self._residual, residual, free
         largest = atoms.largest(x)
@@ -65,22 +72,24 @@ class Stopping:
         self._sizes, first = self._size(residual), self._size(self._first_rows)
         self.has_grown = bool(((self._sizes > first) | (first == 0)).any())
         self.widen(np.abs(residual) * free)
-        self.terms = jacobian.local_sizes(varying, transposed) + jacobian.operator_sizes(transposed)
-        vanished = (largest <= _VANISHED * self._peaks) & (self._peaks > 0)
-        self._ceiling = np.where(vanished | (step is None), np.inf, _SLACK * self._size(self.terms))
-        self._noise = jacobian.noise(transposed)
+        self.vanished = (largest <= _VANISHED * self._peaks) & (self._peaks > 0)
+        ceiling = _SLACK * self._own_terms(varying)
+        self._ceiling, self._noise = (
+            np.where(self.vanished | (step is None), np.inf, ceiling),
+            jacobian.noise(transposed),
+        )
 
-        floor = jacobian.spread(_ROUNDING * np.abs(x), transposed)
-        self._first_floor = floor if self._first_floor is None else self._first_floor
+        floor = self._at_least_typical(jacobian.spread(_ROUNDING * np.abs(x), transposed))
+        if step is None:
+            self._first_floor, self._first_noise, self._guess = floor, self._noise, largest
         self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._rows(self._first))
-        blur = self._stol * atoms.largest(varying) + _BLURRED * self._peaks
-        if step is not None and (settled := atoms.largest(step) <= blur).any():
-            self._floor += jacobian.local((blur * settled)[self._labels] * free, transposed, magnitudes=True)
-        self._floor = np.maximum(self._floor, self._rows(self._size(self._floor)))  # entries cancel in quadrature too
+        blur = self._stol * atoms.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
+        self._blur: Array = np.zeros(len(x))
+        if step is not None and is_newton and (atoms.largest(step) <= blur).all():
+            self._blur = self._at_least_typical(jacobian.local(blur[self._labels] * free, transposed, magnitudes=True))
 
-        self._at_floor = self.is_negligible(residual)
-        before = self._size(last)
-        stalled = self._at_floor & (self._sizes > _STALLED * before)
+        self._at_floor, before = self._within(residual, self._allowed() + self._floor + self._blur), self._size(last)
+        stalled = self._at_floor & (_STALLED * before < self._sizes) & (_STALLED * self._sizes < before)
         self.solved = self._sizes == 0 if step is None else self._within(residual, self._allowed()) | stalled
         ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
         self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
@@ -89,7 +98,7 @@ class Stopping:
         """Unless the last step gained little, as it may have because its products were inexact."""
 
     def is_negligible(self, load: Array) -> Mask:
-        """For each atom, whether a residual like this would be allowed, with the floor."""
+        """For each atom, whether a residual like this would be allowed, with rounding."""
         return self._within(load, self._allowed() + self._floor)
 
     def widen(self, reach: Array) -> Array:
@@ -108,7 +117,7 @@ class Stopping:
         """
         atoms, first = self._atoms, np.where(self._first > 0, self._first, np.inf)
         progress = np.max(self._sizes / first, where=~self.solved, initial=0.0)
-        targets = self._allowed() + self._floor + _REACHABLE * progress * self._rows(self._first)
+        targets = self._allowed() + self._floor + self._blur + _REACHABLE * progress * self._rows(self._first)
         if (known := (relative := self._size(targets) / first) > 0).any():
             limit = _SPREAD * relative[known].min()
             targets *= (limit / np.maximum(relative, limit))[self._labels]
@@ -119,6 +128,17 @@ class Stopping:
         useful = min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON) if is_newton_step else 0.0
         return weights, float(max(needed, useful, _REACHABLE))
 
+    def _own_terms(self, x: Array) -> Array:
+        """For each atom, the size of its own terms and the operators' in its rows, or of all if it has none there.
+
+        A load that another field balances, as a pressure does a weight, must not hide the rest. It notes all ``terms``.
+        """
+        terms, uncancelled = self._jacobian.local_sizes(x, self._transposed)
+        operators, sizes = self._jacobian.operator_sizes(self._transposed), terms + uncancelled
+        self.terms = terms.sum(axis=0) + operators
+        own = self._size(sizes[self._labels, np.arange(len(x))] + operators)
+        return np.where(own > 0, own, self._size(sizes.sum(axis=0)))
+
     def _row_shares(self) -> Array:
         """The size of each row's coefficients beside those of its atom, in the block where it is largest, up to 1."""
         shares = np.zeros(len(self._labels))
@@ -127,6 +147,10 @@ class Stopping:
             typical = self._atoms.rms(rows, self._free)[self._labels] / _SLACK
             shares = np.maximum(shares, rows / np.where(typical > 0, typical, np.inf))
         return np.where((shares > 0) & (shares < 1), shares, 1.0)
+
+    def _at_least_typical(self, rows: Array) -> Array:
+        """For rounding, which does not cancel where a row's entries do."""
+        return np.maximum(rows, self._rows(self._size(rows)))
 
     def _size(self, rows: Array) -> Array:
         """One number for each atom."""
