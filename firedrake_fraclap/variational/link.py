@@ -158,7 +158,7 @@ class Link:
             if setting.overlap:
                 (own, theirs), change = setting.overlap.places(), np.zeros_like(local_values(setting.stand_in))
                 change[own] = x[theirs]
-                directions.append((setting.live, set_values(fd.Function(setting.stand_in.function_space()), change)))
+                directions.append((setting.live, set_values(copy_of(setting.stand_in), change)))
         with self.at() as point:
             return local_values(tangents(point, directions)[0])
 

@@ -20,7 +20,7 @@ from ..adjoint.call import Call
 from ..adjoint.gradients import Pullback
 from ..adjoint.linearisation import Linearisation
 from ..adjoint.marker import NO_DERIVATIVE, Marker, record_of
-from ..adjoint.parts import link
+from ..adjoint.parts import copy_of, link
 from ..adjoint.sources import NO_SECOND_DERIVATIVE
 from ..adjoint.tangents import tangents
 from ..checks import warn
@@ -203,5 +203,5 @@ def like(live: Terminal, given: Expr) -> Terminal:
         return fd.Constant(np.reshape(numbers, given.ufl_shape))
     if isinstance(given, fd.Function):
         return given
-    function = fd.Function(live.function_space())
+    function = copy_of(live)
     return function.assign(given) if is_real_function(live) else function.interpolate(given)
