@@ -132,3 +132,42 @@ def test_an_operator_of_another_degree(degrees):
     oracle, bc = Dense(Q, bcs=[fd.DirichletBC(Q, g, (1, 3))]), fd.DirichletBC(V, g + fd.Constant(0), (1, 3))
     term = fd.Function(Q, val=oracle.apply(0.5, u * fd.TestFunction(Q) * dx))
     assert distance(u, fd.project(f - term, V, bcs=bc, solver_parameters={"ksp_rtol": 1e-12})) < 1e-6
+
+
+def test_an_interpolation_of_the_unknown():
+    V = square(5)
+    A, u, v = FracLap(V, 0.5), fd.Function(V), fd.TestFunction(V)
+    means = fd.interpolate(u, fd.FunctionSpace(V.mesh(), "DG", 0))
+    FractionalSolver((A(u) + 5 * means - 1) * v * dx, u).solve()
+    assert distance(u, A.solve(1 - 5 * fd.assemble(means))) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"pc_type": "ksp", "ksp_pc_type": "none"},
+        {"pc_type": "composite", "pc_composite_pcs": "none,none"},
+        {"pc_type": "fieldsplit"},
+    ],
+    ids=str,
+)
+def test_a_preconditioner_that_holds_others(parameters):
+    F, w, bc, _ = coupled(square(3))
+    FractionalSolver(F, w, bc).solve()
+    right = w.copy(deepcopy=True)
+    FractionalSolver(F, w.zero(), bc, solver_parameters=parameters).solve()
+    assert distance(w, right) < 1e-6
+
+
+def test_what_cannot_work_says_why():
+    V = square(4)
+    u = fd.Function(V)
+    F = (FracLap(V, 0.5)(u) - 1) * fd.TestFunction(V) * dx
+    for key in "snes_mf", "snes_mf_operator":
+        with pytest.raises(ValueError, match=key):
+            FractionalSolver(F, u, solver_parameters={key: None})
+    with pytest.raises(fd.ConvergenceError, match="without its operators"):
+        FractionalSolver(F, u, solver_parameters={"pc_type": "lu"}).solve()
+    component = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).sub(0)
+    with pytest.raises(ValueError, match="one component"):
+        FractionalSolver((FracLap(V, 0.5)(component) - 1) * fd.TestFunction(component.function_space()) * dx, component)

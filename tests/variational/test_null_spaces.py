@@ -108,3 +108,21 @@ def test_a_vector_that_is_not_null_is_refused():
         with pytest.raises(ValueError, match=f"^nullspace.*{words}"):
             FractionalSolver((A(u) - 1 - noise(V)) * v * dx, u, nullspace=constants(V)).solve()
         assert not gather(u).any()
+
+
+def test_the_dropped_share_does_not_shrink_on_a_fine_mesh():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(2000), "CG", 1)
+    u, v, x = fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())[0]
+    F = (inner(grad(u), grad(v)) + (FracLap(V, 0.5, bcs=None)(u) - fd.cos(np.pi * x) - 1) * v) * dx
+    with pytest.raises(fd.ConvergenceError, match="no solution.*8.2e-01"):
+        FractionalSolver(F, u).solve()
+
+
+def test_a_basis_of_whole_mixed_functions():
+    V = square(5)
+    w, one, oracle = fd.Function(V * V), fd.Function(V * V).assign(1), Dense(V, bcs=None, null=1)
+    (a, b), (p, q), basis = fd.split(w), fd.TestFunctions(V * V), fd.VectorSpaceBasis([one])
+    basis.orthonormalize()
+    f = oracle.samples()[1]
+    FractionalSolver(((FracLap(V, 0.5, bcs=None)(a) - f) * p + (b - a) * q) * dx, w, nullspace=basis).solve()
+    assert oracle.error(w.sub(1), oracle.solve(0.5, f)) < 1e-6

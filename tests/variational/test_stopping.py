@@ -1,12 +1,14 @@
 """Success means that every equation is solved, whatever else is in the problem and whatever came before."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from oracle import Dense, distance, gather, noise, square
 
-from firedrake_fraclap import FracLap, FractionalSolver
+from firedrake_fraclap import AccuracyWarning, FracLap, FractionalSolver
 
 
 @pytest.mark.parametrize(
@@ -149,3 +151,67 @@ def test_an_exception_in_a_monitor_leaves_all_usable(bounded):
         assert not gather(u).any()
     solver.solve(bounds)
     assert distance(u, A.solve(10 - u**3)) < 1e-7
+
+
+def test_a_slow_flow_under_a_large_weight():
+    """The pressure balances the weight. Its constant is not named, so a step on rounding alone would do harm."""
+    Q = square(8)
+    U = fd.VectorFunctionSpace(Q.mesh(), "CG", 2)
+    w, (x, y), speed, weight = fd.Function(U * Q), fd.SpatialCoordinate(Q.mesh()), fd.Constant(1), fd.Constant(0)
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(U * Q)
+    A = FracLap(U, 1, bcs=fd.DirichletBC(U, fd.as_vector([speed * 16 * x**2 * (1 - x) ** 2 * y, 0]), "on_boundary"))
+    solver = FractionalSolver((1e-3 * inner(A(u), v) - p * fd.div(v) - q * fd.div(u) + weight * v[1]) * dx, w)
+    solver.solve()
+    weightless = w.sub(0).copy(deepcopy=True)
+    for slow in 1e-3, 1e-1:
+        speed.assign(slow), weight.assign(1e4), w.zero()
+        for _ in range(2):
+            solver.solve()
+            assert distance(w.sub(0), slow * weightless) < 1e-5
+
+
+def test_a_field_in_balance_follows_another_that_starts_to_move():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1000), "CG", 1)
+    w, x, right, test = fd.Function(V * V), fd.SpatialCoordinate(V.mesh())[0], fd.Function(V), fd.TestFunction(V)
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(V * V)
+    w.sub(1).interpolate(4 * x * (1 - x))
+    F = ((FracLap(V, 0.5)(u) - 1) * v + inner(grad(p), grad(q)) - (8 + 0.3 * u**2) * q) * dx
+    FractionalSolver(F, w, fd.DirichletBC((V * V).sub(1), 0, "on_boundary")).solve()
+    plain = (inner(grad(right), grad(test)) - (8 + 0.3 * u**2) * test) * dx
+    fd.solve(plain == 0, right, fd.DirichletBC(V, 0, "on_boundary"))
+    assert distance(w.sub(1), right) < 1e-8
+
+
+@pytest.mark.parametrize("method", ["qn", "anderson", "ngmres"])
+def test_other_methods_than_newtons_are_right_or_fail(method):
+    V = square(6)
+    u, v, size = fd.Function(V), fd.TestFunction(V), fd.Constant(1)
+    A = FracLap(V, 0.3, bcs=fd.DirichletBC(V, 293, "on_boundary"))
+    F = (A(u) + size * (((u - 293) / size) ** 3 - 5)) * v * dx
+    FractionalSolver(F, u.assign(293)).solve()
+    right, solver = gather(u) - 293, FractionalSolver(F, u, solver_parameters={"snes_type": method, "snes_max_it": 99})
+    for amplitude in 1e-6, 1:
+        size.assign(amplitude), u.assign(293)
+        try:
+            solver.solve()
+            assert (gather(u) - 293) / amplitude == pytest.approx(right, abs=1e-4)
+        except fd.ConvergenceError:
+            assert (gather(u) == 293).all()
+
+
+def test_an_absolute_tolerance_for_the_linear_solves_ends_a_decay():
+    V = square(4)
+    u, v, old = fd.Function(V).assign(1), fd.TestFunction(V), fd.Function(V)
+    solver = FractionalSolver((2 * (u - old) + FracLap(V, 0.5)(u)) * v * dx, u, solver_parameters={"ksp_atol": 1e-8})
+    for _ in range(30):
+        old.assign(u)
+        solver.solve()
+    assert fd.norm(u) < 1e-7
+
+
+def test_a_resonance_is_never_a_silent_success():
+    V = square(6)
+    u, v, lowest = fd.Function(V), fd.TestFunction(V), Dense(V).values[0]
+    with warnings.catch_warnings(), pytest.raises((fd.ConvergenceError, AccuracyWarning)):
+        warnings.simplefilter("error")
+        FractionalSolver((FracLap(V, 0.5)(u) - lowest**0.5 * u - 1) * v * dx, u).solve()
