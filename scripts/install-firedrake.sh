@@ -26,7 +26,7 @@ if ! command -v apt-get >/dev/null; then
 fi
 
 cat <<EOF
-No Firedrake is active, so it will be built once, in about 15 minutes on two cores.
+No Firedrake is active, so it will be built once, in about 10 minutes on two cores.
   System packages, if missing (as root or by sudo): ${debian[*]}
   In $env (about 1 GB): PETSc $petsc, petsc4py, mpi4py, h5py and Firedrake $firedrake
 Set FRACLAP_ENV to build elsewhere. If this is interrupted, run the same command to resume.
