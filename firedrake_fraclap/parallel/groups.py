@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import heapq
 import math
-import os
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -16,6 +15,7 @@ from petsc4py import PETSc
 
 from ..quadrature.rule import Array
 from .ensemble import CommonNumbering, Communicators
+from .memory import memory_share
 
 UNKNOWNS_PER_RANK = 20_000
 """With fewer, a multigrid cycle spends more time on messages than on arithmetic."""
@@ -44,9 +44,7 @@ def _topology(comm: MPI.Intracomm) -> _Topology:
     topology: Any = comm.Get_attr(_keyval())
     if topology is None:
         node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-        # A job may use several communicators on a node, so every core counts as taken.
-        sharers = max(node.size, os.cpu_count() or 1)
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / sharers
+        memory = memory_share(node.size)
         topology = _Topology(comm.allgather(node.bcast(comm.rank)), comm.allreduce(memory, op=MPI.MIN))
         node.Free()
         comm.Set_attr(_keyval(), topology)

@@ -1,0 +1,49 @@
+"""A rank's share of memory under the control groups of batch systems and containers."""
+
+import os
+
+import pytest
+
+from firedrake_fraclap.parallel.memory import memory_share
+
+GIB = 2**30
+JOB = "slurm/job_7"
+CASES = {
+    "no control groups": ("", {}, 1, 2),
+    "no limit": ("0::/user", {"user/memory.max": "max", "user/cpu.max": "200000 100000"}, 1, 2),
+    "no limit, in version 1": ("4:memory:/", {"memory/memory.limit_in_bytes": 2**63 - 4096}, 256, 1),
+    "a container with a quota": ("0::/", {"memory.max": 8 * GIB, "cpu.max": "150000 100000"}, 1, 4),
+    "more ranks than cores": ("0::/", {"memory.max": 8 * GIB, "cpu.max": "150000 100000"}, 8, 1),
+    "a container on all cores": ("0::/", {"memory.max": 32 * GIB, "cpu.max": "max 100000"}, 1, 0.25),
+    "a job whose task is bound to a core": (
+        f"0::/{JOB}/task_0",
+        {f"{JOB}/memory.max": 60 * GIB, f"{JOB}/cpuset.cpus.effective": "0-3,8,9"}
+        | {f"{JOB}/task_0/memory.max": "max", f"{JOB}/task_0/cpuset.cpus.effective": "2"},
+        2,
+        10,
+    ),
+    "a job, in version 1": (
+        f"5:cpuset:/{JOB}\n4:memory:/{JOB}\n0::/",
+        {f"memory/{JOB}/memory.limit_in_bytes": 12 * GIB, f"cpuset/{JOB}/cpuset.effective_cpus": "4-7"},
+        1,
+        3,
+    ),
+    "a container that sees its host's path, in version 1": (
+        "4:memory:/docker/abc",
+        {"memory/memory.limit_in_bytes": 6 * GIB, "cpu/cpu.cfs_quota_us": 200000, "cpu/cpu.cfs_period_us": 100000},
+        1,
+        3,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_on_a_node_of_128_cores_and_256_gib(case, tmp_path, monkeypatch):
+    groups, files, ranks, right = CASES[case]
+    monkeypatch.setattr(os, "cpu_count", lambda: 128)
+    monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 2**26}.get)
+    contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (contents | {"proc/self/cgroup": groups} if groups else {}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert memory_share(ranks, tmp_path) == right * GIB
