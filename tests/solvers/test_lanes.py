@@ -1,7 +1,9 @@
 """The compiled solver: where it runs, what PETSc shows of it, and when it gives way."""
 
+import os
 import platform
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -182,3 +184,22 @@ def test_stages_fill_their_lanes(s, capfd):
     A = FracLap(square(64), s, tol=1e-6, solver_parameters={"ksp_converged_reason": None})
     A.propagator(0.01)(1.0)
     assert capfd.readouterr().out.count("converged") <= A.stats.shifts / 8 + 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not (shutil.which("clang") and shutil.which("ld.lld")), reason="it needs clang and lld")
+def test_built_by_clang(tmp_path):
+    program = """
+from oracle import Dense, noise, square
+from pyop2.compilation import LinuxClangCompiler, set_default_compiler
+from firedrake_fraclap import FracLap
+set_default_compiler(LinuxClangCompiler)
+V = square(28)
+A, oracle, f = FracLap(V, 0.5, tol=1e-10), Dense(V), noise(V)
+print(oracle.error(A.solve(f), oracle.solve(0.5, f)) <= 1e-10, A.stats.solver)
+"""
+    library = Path(subprocess.check_output(["clang", "-print-file-name=libc.so"], text=True).strip()).parent
+    settings = {"OMPI_CC": "clang", "MPICH_CC": "clang", "PYOP2_LDFLAGS": f"-L{library}"}
+    settings |= {"PYOP2_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
+    output = subprocess.check_output([sys.executable, "-c", program], env={**os.environ, **settings}, text=True)
+    assert output.strip() == f"True {LANES}"

@@ -91,7 +91,7 @@ class Kernels:
 def load_kernels(comm: MPI.Comm) -> Kernels:
     """Compile the loops, or find them in PyOP2's cache. Collective."""
     source = resources.files(__package__).joinpath("kernels.c").read_text(encoding="utf-8")
-    return Kernels(compilation.load(source, "c", cppargs=_FLAGS, ldargs=_FLAGS, comm=comm))
+    return Kernels(compilation.load(source, "c", cppargs=_FLAGS, comm=comm))
 
 
 def lanes(rows: int | None = None, dtype: DTypeLike = np.float64) -> NDArray:
