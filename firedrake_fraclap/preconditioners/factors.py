@@ -18,6 +18,7 @@ _SHARE_OF_MEMORY = 0.5
 _ENTRY_BYTES = 24  # an entry of L and one of U, and half as much again to work in
 _SHIFT = 1e-10  # of each diagonal entry, so that a singular Jacobian has factors too
 _MULTIPLIER_SHIFT = 1e-8  # of the Schur complement's diagonal, where the matrix has none
+_LEAST_PIVOT = 1e-14  # MUMPS must not put small pivots off, for at a saddle point the factors then fill without bound
 _PACKAGES = ("mumps", "superlu_dist")
 
 
@@ -49,7 +50,8 @@ class Factors:
         self._lu.setFromOptions()
         self._lu.setFactorSetUpSolverType()
         if (package := self._lu.getFactorSolverType()) == "mumps":
-            self._lu.getFactorMatrix().setMumpsIcntl(14, 200)  # percent of room for pivots that come late
+            self._lu.getFactorMatrix().setMumpsCntl(4, _LEAST_PIVOT)
+            self._lu.getFactorMatrix().setMumpsIcntl(23, int(min(rank_memory(world) / 1e6, 2**30)))  # megabytes at most
         self.package = package
         try:
             self._lu.setUp()
@@ -57,7 +59,7 @@ class Factors:
         except PETSc.Error:
             failed = True
         if anywhere(world, failed):
-            raise NoFactors(f"{package} could not factor it; check that the Jacobian is regular")
+            raise NoFactors(f"{package} could not factor it; check that the Jacobian is regular, or use more nodes")
 
     def __call__(self, load: Array, transposed: bool) -> Array:
         solution, right = self._vectors

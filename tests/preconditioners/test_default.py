@@ -153,3 +153,13 @@ def test_an_equation_with_a_real_block_and_no_operator():
     solver = FractionalSolver((inner(grad(u), grad(v)) + (c - f) * v + u * q) * dx, w)
     solver.solve()
     assert oracle.error(w.sub(0), oracle.solve(1, f)) < 1e-7 and solver.snes.getLinearSolveIterations() <= 6
+
+
+def test_the_factors_of_a_saddle_point_are_no_larger_than_foreseen():
+    if not fd.PETSc.Sys.hasExternalPackage("mumps"):
+        pytest.skip("only MUMPS can put pivots off")
+    solver = FractionalSolver(*hard.stokes(square(16)), solver_parameters={"fractional_method": "stand_in"})
+    solver.solve()
+    lu = solver.snes.ksp.pc.getPythonContext()._choice.inverse._lu.getFactorMatrix()
+    foreseen, entries = lu.getMumpsInfog(20), lu.getMumpsInfog(29)
+    assert entries == foreseen > 0
