@@ -15,6 +15,7 @@ from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
 from .fields import Mask
 from .jacobian import Jacobian
+from .means import missing_means
 from .nullspace import Projection
 from .preconditioning import Preconditioning, Progress
 from .shells import Shell, shell
@@ -28,7 +29,7 @@ _MOST_REFINEMENTS = 50
 _LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
 _MARGIN = 0.5  # of the goal, which the error of such a product may reach
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
-_UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs", "preonly")  # the others need the symmetry that weights would destroy
+_UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights would destroy
 
 
 class Krylov:
@@ -49,6 +50,8 @@ class Krylov:
         self.matrix = shell(jacobian.space, lambda *given: own.guard(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
         self._rest()
+        if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
+            ksp.setType("fgmres")
         if chooses_rtol:
             ksp.setTolerances(rtol=DEFAULT_RTOL)
 
@@ -114,7 +117,8 @@ class Krylov:
             residual = load - self.operator(x, self.transposed)
             stopping.judge(x, residual, self.free, step)
             if stopping.is_solved:
-                return x
+                means = self.missing_means(stopping, x, residual)
+                return x if means is None else x + means
             check(stopping, residual)
             right.array[:] = self.visible(residual)
             self.pose(stopping, residual, right, may_weigh=True, may_relax=True)
@@ -131,6 +135,10 @@ class Krylov:
         raise ConvergenceError(
             f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the linear solver"
         )
+
+    def missing_means(self, stopping: Stopping, x: Array, load: Array) -> Array | None:
+        """See :func:`.means.missing_means`. A null space leaves none."""
+        return None if self.null else missing_means(self.jacobian, stopping, self.free, x, load, self.transposed)
 
     def _projections(self, transposed: bool) -> tuple[Projection, Projection]:
         return (self.null, self.left_null) if transposed else (self.left_null, self.null)

@@ -76,10 +76,10 @@ class Newton:
         self._begin(bounds, read)
         first = self._x
         self._iterate(first)
-        if self._judged is not None and (vanished := self._stopping.vanished).any():
-            # What is left of such a field is rounding, which would hide a solution that is smaller still.
-            first = self._box.clip(np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x))
+        if self._judged is not None and (better := self._better_guess()) is not None:
+            first, steps = self._box.clip(better), self.snes.getIterationNumber()
             self._iterate(first)
+            self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
         dropped = self._dropped()
         if dropped and not self._drop_is_sound():
             self.krylov.left_null = Projection(self.jacobian.space, [])
@@ -216,6 +216,14 @@ class Newton:
             self._move_to(self._judged)
             self._load, self._residual = self._judged_loads
         set_values(self.u, self._members(np.where(self.fixed, self._guess, krylov.null(local_values(self.u)))))
+
+    def _better_guess(self) -> Array | None:
+        """One from which to solve again, if the solution has an error that its residual does not show."""
+        if (vanished := self._stopping.vanished).any():
+            # What is left of such a field is rounding, which would hide a solution that is smaller still.
+            return np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x)
+        means = self.krylov.missing_means(self._stopping, self._x, -self._residual) if self._has_own_test else None
+        return None if means is None or self.has_stopped_short else self._x + means
 
     def _move_to(self, x: Array) -> None:
         self._x = x.copy()

@@ -171,3 +171,12 @@ def test_what_cannot_work_says_why():
     component = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).sub(0)
     with pytest.raises(ValueError, match="one component"):
         FractionalSolver((FracLap(V, 0.5)(component) - 1) * fd.TestFunction(component.function_space()) * dx, component)
+
+
+@pytest.mark.parametrize("preconditioner", [{}, {"pc_type": "lu"}], ids=str)
+def test_the_options_of_a_direct_solve(preconditioner):
+    V = square(6)
+    u, f, oracle = fd.Function(V), noise(V), Dense(V)
+    parameters = {"snes_type": "ksponly", "ksp_type": "preonly", **preconditioner}
+    FractionalSolver((FracLap(V, 0.5)(u) + u - f) * fd.TestFunction(V) * dx, u, solver_parameters=parameters).solve()
+    assert oracle.error(u, oracle.function(lambda lam: 1 / (1 + lam**0.5), f)) < 1e-6

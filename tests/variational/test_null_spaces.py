@@ -126,3 +126,15 @@ def test_a_basis_of_whole_mixed_functions():
     f = oracle.samples()[1]
     FractionalSolver(((FracLap(V, 0.5, bcs=None)(a) - f) * p + (b - a) * q) * dx, w, nullspace=basis).solve()
     assert oracle.error(w.sub(1), oracle.solve(0.5, f)) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("s", [0.5, 1])
+def test_a_weak_reaction_fixes_the_mean(s):
+    V = square(8)
+    u, v, c, f = fd.Function(V), fd.TestFunction(V), fd.Constant(1), Dense(V, bcs=None, null=1).samples()[1]
+    f -= fd.assemble(f * dx)
+    solver = FractionalSolver((FracLap(V, s, bcs=None)(u) + c * (u - 1) - f) * v * dx, u)
+    for weak in 1e-4, 1e-7, 1e-10:
+        c.assign(weak), u.zero(), solver.solve()
+        assert fd.assemble(u * dx) == pytest.approx(1, abs=1e-4)

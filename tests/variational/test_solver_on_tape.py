@@ -116,3 +116,11 @@ def test_a_derivative_that_would_be_wrong_is_refused_and_the_replay_is_right(V, 
         for derivative in J.derivative, lambda: J.tlm(AdjFloat(1) if space is float else other):
             with pytest.raises(NotImplementedError):
                 derivative()
+
+
+def test_the_tangent_of_a_mean_that_a_weak_reaction_fixes(V):
+    m, u, v = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0), val=1.0), fd.Function(V), fd.TestFunction(V)
+    load = m * (fd.SpatialCoordinate(V.mesh())[0] - 0.5)
+    FractionalSolver((FracLap(V, 0.5, bcs=None)(u) + 1e-10 * (u - m) - load) * v * dx, u).solve()
+    J = ReducedFunctional(fd.assemble(u * dx), Control(m))
+    assert [J.functional, J.tlm(m), J.derivative().dat.data_ro[0]] == pytest.approx([1, 1, 1], abs=1e-4)
