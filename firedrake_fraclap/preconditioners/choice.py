@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..parallel.collective import anywhere
+from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
 from ..variational.preconditioning import Preconditioning, Progress
 from .factors import Factors, NoFactors
@@ -92,6 +93,7 @@ class Choice:
     def _renew(self) -> None:
         solver = self._solver
         self.inverse, self._signature = None, solver.jacobian.signature()
+        collect_garbage(self._comm)
         while self._level >= 0:
             try:
                 self.inverse = Factors(solver.jacobian, solver.held, _ERRORS[self._level], self._prefix)

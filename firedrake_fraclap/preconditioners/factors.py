@@ -16,7 +16,7 @@ from .stand_in import StandIn
 
 _SHARE_OF_MEMORY = 0.5
 _ENTRY_BYTES = 24  # an entry of L and one of U, and half as much again to work in
-_SHIFT = 1e-10  # of each diagonal entry, so that a singular Jacobian has factors too
+_SHIFT = 1e-14  # of each diagonal entry, so that a singular Jacobian has factors too
 _MULTIPLIER_SHIFT = 1e-8  # of the Schur complement's diagonal, where the matrix has none
 _LEAST_PIVOT = 1e-14  # MUMPS must not put small pivots off, for at a saddle point the factors then fill without bound
 _PACKAGES = ("mumps", "superlu_dist")

@@ -16,6 +16,7 @@ from petsc4py import PETSc
 from ..checks import warn
 from ..discretisation.terminals import LIVE, Values
 from ..parallel.collective import anywhere, total
+from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
 from .bounds import Box
@@ -113,6 +114,7 @@ class Newton:
 
     def solve_linear(self, load: Array, transposed: bool) -> Array:
         """With the Jacobian or its transpose, on the unknowns that are not held, and without the null spaces."""
+        collect_garbage(self.u.comm)  # as each of Firedrake's solves does
         rtol, _, stol, _ = self.snes.getTolerances()
         stopping, krylov = Stopping(self.jacobian, transposed, min(rtol, _LINEAR_RTOL), stol), self.krylov
         with self.driver.outside_a_solve(), krylov.in_place(transposed):

@@ -108,6 +108,7 @@ class FractionalSolver:
             operands = [(link.state.system, link.operand) for link in chain.links if link.power > 0]
             self._conditions = Conditions(u, given, operands, inherit=bcs is None or bool(given))
             self._check_conditions()
+            self._signs = _signs(chain)
             self._newton = Newton(equation, chain, self._conditions, self._options)
 
     @property
@@ -144,6 +145,8 @@ class FractionalSolver:
             try:
                 impose(newton.chain, data, [each.present() for each in data])
                 newton.solve(limits)
+                if _signs(newton.chain) != self._signs:
+                    raise ValueError("a power changed its sign, and so the boundary conditions; make a new solver")
             except BaseException:
                 set_values(u, before)
                 raise
@@ -166,3 +169,8 @@ class FractionalSolver:
                 "u, or a Function or Constant in F,", [array for each in everything for array in arrays(each)]
             )
         agree_on_halos(u.comm, everything)
+
+
+def _signs(chain: Chain) -> list[bool]:
+    """For each operator that has boundary conditions and an unknown operand, whether its power hands them on."""
+    return [link.power > 0 for link in chain.links if link.part is not None and link.state.system.boundary.bcs]

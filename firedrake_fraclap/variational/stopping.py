@@ -29,15 +29,17 @@ class Stopping:
 
         allowed = rtol · min(its first residual, the size of its own terms now) + the operators' noise in that row.
 
-    A row whose coefficients are far smaller than the others' gets only its share of the first part. Where the last
-    step made no progress, the atom may also have a floor: what rounding can put into that row. The first guess passes
-    only with a residual of zero, for a change that is small beside the noise may add up over time steps.
+    Where some rows have far smaller coefficients, all get the first part of those, for a stiff region may rest on a
+    soft one. Where the last step made no progress, the atom may also have a floor: what rounding can put into that row.
+    The first guess passes only with a residual of zero, for a change that is small beside the noise may add up over
+    time steps.
     """
 
     def __init__(self, jacobian: Jacobian, transposed: bool, rtol: float, stol: float) -> None:
         self._jacobian, self._atoms, self._transposed = jacobian, jacobian.atoms, transposed
         self._rtol, self._stol, self._labels = rtol, stol, jacobian.atoms.labels
         self._peaks = np.zeros(len(self._atoms.parts))
+        self._steps = np.full(len(self._atoms.parts), np.inf)
         self._first_rows: Array = np.zeros(len(self._labels))
         self._residual: Array = np.zeros(len(self._labels))
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
@@ -85,11 +87,13 @@ class Stopping:
         self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._rows(self._first))
         blur = self._stol * atoms.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
         self._blur: Array = np.zeros(len(x))
-        if step is not None and is_newton and (atoms.largest(step) <= blur).all():
+        earlier, self._steps = self._steps, self._steps if step is None else atoms.largest(step)
+        if is_newton and (self._steps <= blur).all():
             self._blur = self._at_least_typical(jacobian.local(blur[self._labels] * free, transposed, magnitudes=True))
 
         self._at_floor, before = self._within(residual, self._allowed() + self._floor + self._blur), self._size(last)
         stalled = self._at_floor & (_STALLED * before < self._sizes) & (_STALLED * self._sizes < before)
+        stalled &= (self._steps <= blur) | (self._steps > _STALLED * earlier)
         self.solved = self._sizes == 0 if step is None else self._within(residual, self._allowed()) | stalled
         ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
         self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
@@ -161,7 +165,8 @@ class Stopping:
         return sizes[self._labels] * self._shares
 
     def _allowed(self) -> Array:
-        return self._rtol * self._rows(np.minimum(self._first, self._ceiling)) + self._noise
+        softest = 1 / np.maximum(self._atoms.largest(self._free / self._shares), 1.0)
+        return self._rtol * (softest * np.minimum(self._first, self._ceiling))[self._labels] + self._noise
 
     def _within(self, load: Array, allowed: Array) -> Mask:
         with np.errstate(all="ignore"):

@@ -90,3 +90,13 @@ def test_a_bad_power_is_named(power, error):
     V = square(3)
     with pytest.raises(error, match="^power "):
         FracLap(V, 0.5)(fd.Function(V), power=power)
+
+
+def test_a_power_that_changes_its_sign_needs_a_new_solver():
+    V = square(4)
+    u, power = fd.Function(V), fd.Constant(-0.5)
+    solver = FractionalSolver((FracLap(V, 0.5)(u, power=power) + u - 1) * fd.TestFunction(V) * dx, u)
+    power.assign(0.5)
+    with pytest.raises(ValueError, match="sign"):
+        solver.solve()
+    assert not u.dat.data_ro.any()

@@ -2,6 +2,8 @@
 
 import warnings
 
+import FIAT
+import finat
 import firedrake as fd
 import numpy as np
 import pytest
@@ -215,3 +217,24 @@ def test_a_resonance_is_never_a_silent_success():
     with warnings.catch_warnings(), pytest.raises((fd.ConvergenceError, AccuracyWarning)):
         warnings.simplefilter("error")
         FractionalSolver((FracLap(V, 0.5)(u) - lowest**0.5 * u - 1) * v * dx, u).solve()
+
+
+@pytest.mark.parametrize("jump", [1e8, 1e12])
+def test_a_stiff_region_that_rests_on_a_soft_one(jump):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(40), "CG", 1)
+    u, right, v, bc = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.DirichletBC(V, 0, 2)
+    kappa = fd.conditional(fd.SpatialCoordinate(V.mesh())[0] < 0.5, fd.Constant(jump), 1)
+    FractionalSolver((kappa * u.dx(0) * v.dx(0) + (FracLap(V, 1, bcs=bc)(u) + u**3 - 5) * v) * dx, u).solve()
+    plain = ((kappa + 1) * right.dx(0) * v.dx(0) + (right**3 - 5) * v) * dx
+    fd.solve(plain == 0, right, bc, solver_parameters={"snes_convergence_test": "skip", "snes_max_it": 20})
+    assert distance(u, right) < 1e-7
+
+
+def test_a_contact_by_a_large_penalty_is_that_by_a_bound():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(40), "CG", 1)
+    A, u, right, v = FracLap(V, 1), fd.Function(V), fd.Function(V), fd.TestFunction(V)
+    ends = FIAT.quadrature.GaussLobattoLegendreQuadratureLineRule(FIAT.ufc_simplex(1), 2)
+    lumped = dx(scheme=finat.quadrature.QuadratureRule(finat.point_set.PointSet(ends.get_points()), ends.get_weights()))
+    FractionalSolver((A(u) - 5) * v * dx + 1e10 * fd.max_value(u - 0.3, 0) * v * lumped, u).solve()
+    FractionalSolver((A(right) - 5) * v * dx, right).solve((fd.Function(V), fd.Function(V).assign(0.3)))
+    assert distance(u, right) < 1e-7
