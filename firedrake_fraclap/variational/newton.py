@@ -44,6 +44,11 @@ _LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the eq
 class Newton:
     """Solves the equation of a ``chain`` that was made with these ``values``."""
 
+    _stopping: Stopping
+    _judged: Array | None
+    """The last iterate that the test has seen, with its load and its consistent residual."""
+    _judged_loads: tuple[Array, Array]
+
     def __init__(
         self,
         equation: Equation,
@@ -192,7 +197,7 @@ class Newton:
         snes, krylov = self.snes, self.krylov
         rtol, _, stol, _ = snes.getTolerances()
         self._stopping, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None
-        self._judged: Array | None = None
+        self._judged = None
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
         with krylov.in_place(is_residual=True):
