@@ -1,6 +1,8 @@
 """Operators that people have. Each case gives a space, the operator's arguments, and the oracle's."""
 
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import firedrake as fd
 import numpy as np
@@ -16,8 +18,17 @@ def case(function):
     return function
 
 
-def build(name):
-    V, arguments, oracle = CASES[name]()
+def build(name, least_degree=1):
+    """A case, with its continuous Lagrange spaces raised to ``least_degree``."""
+
+    def raised(make):
+        return lambda mesh, family, degree, **options: make(
+            mesh, family, max(degree, least_degree) if family == "CG" else degree, **options
+        )
+
+    spaces = {kind: raised(getattr(fd, kind)) for kind in ("FunctionSpace", "VectorFunctionSpace")}
+    with mock.patch.multiple(fd, **spaces) if least_degree > 1 else nullcontext():
+        V, arguments, oracle = CASES[name]()
     shared = {key: arguments[key] for key in ("form", "mass", "bcs") if key in arguments}
     return V, arguments, Dense(V, **{**shared, **oracle})
 
@@ -88,15 +99,19 @@ def robin():
     return V, {"form": inner(grad(u), grad(v)) * dx + 2 * u * v * ds, "bcs": None}, {}
 
 
-@case
-def interior_penalty():
-    V = fd.FunctionSpace(fd.UnitSquareMesh(7, 7), "DG", 1)
+def penalised(V, penalty):
     u, v, _ = symbols(V)
-    n, penalty = fd.FacetNormal(V.mesh()), 100.0
+    n = fd.FacetNormal(V.mesh())
     form = inner(grad(u), grad(v)) * dx + penalty * (jump(u) * jump(v) * dS + u * v * ds)
     for a, b in (u, v), (v, u):
         form -= dot(avg(grad(a)), jump(b, n)) * dS + dot(grad(a), n) * b * ds
-    return V, {"form": form}, {"bcs": None}
+    return form
+
+
+@case
+def interior_penalty():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(7, 7), "DG", 1)
+    return V, {"form": penalised(V, 100.0)}, {"bcs": None}
 
 
 def elastic(V):

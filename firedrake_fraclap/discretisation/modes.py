@@ -55,10 +55,7 @@ class Modes:
         self.constants = [constant[free] for constant in _constants(V)]
         self.null: list[NullVectors] = floating_constants(pencil, self.constants, anchored)
         self.floats_in_pieces = any(each.count > 1 for each in self.null)
-        self.smooth: list[Array] = []
-        """Orthonormal in the Euclidean product, as PETSc wants."""
-        for vector in [*self.constants, *(rotation[free] for rotation in (_rotations(V) if elastic else []))]:
-            self._add_smooth(vector)
+        self.smooth = smooth_vectors(V, free, elastic, self.constants)
 
     def add_null_vector(self, given: Array) -> None:
         """Check a vector of the user's, and add what is new in it.
@@ -79,24 +76,42 @@ class Modes:
         left = pencil.length(vector)
         if left <= _NULL * size:
             return
-        rough = self._rough_part(vector)
+        rough = _rough_part(pencil.comm, self.smooth, vector)
         if pencil.length(rough) <= _ROUNDING * size:
             vector -= rough
         if null_defect(pencil, vector) <= _NULL + _ROUNDING * max(size / left, remoteness):
             self.null.append(NullVectors(vector, np.zeros(len(vector), dtype=np.intp), 1))
-            self._add_smooth(vector)
+            _extend(pencil.comm, self.smooth, vector)
 
-    def _add_smooth(self, vector: Array) -> None:
-        rough = self._rough_part(vector)
-        if (size := self._pencil.length(rough)) > 1e-8 * self._pencil.length(vector):
-            self.smooth.append(rough / size)
 
-    def _rough_part(self, vector: Array) -> Array:
-        """What is orthogonal to the smooth vectors."""
-        basis = np.reshape(self.smooth, (len(self.smooth), len(vector)))
-        for _ in range(2):
-            vector = vector - total(self._pencil.comm, basis @ vector) @ basis
-        return vector
+def smooth_vectors(
+    V: WithGeometry, free: NDArray[np.intp], elastic: bool, constants: list[Array] | None = None
+) -> list[Array]:
+    """The constants, and the rotations if the operator may be ``elastic``, on the ``free`` degrees of freedom.
+
+    They are orthonormal in the Euclidean product, as PETSc wants. The ``constants`` may be known already.
+    """
+    basis: list[Array] = []
+    constants = constants or [constant[free] for constant in _constants(V)]
+    for vector in [*constants, *(rotation[free] for rotation in (_rotations(V) if elastic else []))]:
+        _extend(V.comm, basis, vector)
+    return basis
+
+
+def _extend(comm: MPI.Comm, basis: list[Array], vector: Array) -> None:
+    """Add to an orthonormal basis what is new in the vector."""
+    rough = _rough_part(comm, basis, vector)
+    size, whole = np.sqrt(total(comm, [rough @ rough, vector @ vector]))
+    if size > 1e-8 * whole:
+        basis.append(rough / size)
+
+
+def _rough_part(comm: MPI.Comm, basis: list[Array], vector: Array) -> Array:
+    """What is orthogonal to an orthonormal basis."""
+    rows = np.reshape(basis, (len(basis), len(vector)))
+    for _ in range(2):
+        vector = vector - total(comm, rows @ vector) @ rows
+    return vector
 
 
 def _constants(V: WithGeometry) -> list[Array]:

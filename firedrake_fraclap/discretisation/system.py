@@ -19,7 +19,7 @@ from .boundary import Boundary
 from .forms import Forms
 from .modes import GivenNullSpace, Modes
 from .terminals import Values, agree_on_halos, arrays, require_finite, terminals, unique
-from .transfers import interpolations
+from .transfers import descents
 from .watch import Watch
 
 _UNSYMMETRIC = 1e-11  # of the diagonal; assembly leaves far less
@@ -93,8 +93,8 @@ class System:
         pencil = Pencil(stiffness.free, mass.free)
         self._check_matrices(pencil)
         modes = self._find_modes(pencil, forms)
-        transfers = partial(interpolations, self.V, self.boundary.free)
-        geometry = Geometry(self.V.mesh().topological_dimension, modes.smooth, transfers)
+        below = partial(descents, self.V, self.boundary, elastic="stiffness" in forms.given)
+        geometry = Geometry(self.V.mesh().topological_dimension, modes.smooth, below)
         self._matrices = Matrices(pencil, stiffness.coupling, mass.coupling, modes, geometry)
         for name in names:
             self._watches[name].accept(values)

@@ -1,6 +1,8 @@
-"""Interpolations between the levels of a ``MeshHierarchy``, on the free degrees of freedom."""
+"""The coarse levels that a space brings along, on the free degrees of freedom: lower degrees, and coarser meshes."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
@@ -12,29 +14,50 @@ from scipy import sparse
 
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
+from ..solvers.shifted.hierarchy import Descent
+from .boundary import Boundary
+from .degrees import CONTINUOUS, lower_degrees, one_component
+from .modes import smooth_vectors
 
-_COARSEST = 500  # smaller levels are left to GAMG, which also gathers them on one rank
+_COARSEST = 500  # nodes. Smaller meshes are left to GAMG, which also gathers them on one rank.
+_ROUNDED_WEIGHT = 1e-10  # the weights are of order one
 
 
-def interpolations(V: WithGeometry, free: NDArray[np.intp]) -> list[PETSc.Mat]:
-    """From fine to coarse, for as long as each mesh lies in the next.
+def descents(V: WithGeometry, boundary: Boundary, elastic: bool) -> list[Descent]:
+    """Down to degree 1, and from there down a ``MeshHierarchy``, as far as ``V`` has either."""
+    found, free = [], boundary.free
+    for geometric, spaces, transfer in (False, lower_degrees, _embedding), (True, _coarser_meshes, _prolongation):
+        matrices = []
+        for coarse in spaces(V):
+            scalar = transfer(one_component(coarse), one_component(V))
+            matrix, coarse_free = _restricted(scalar, V.block_size, free, boundary.block_size)
+            if not anywhere(V.comm, len(coarse_free)):
+                break
+            matrices.append(matrix)
+            V, free = coarse, coarse_free
+        if matrices:
+            found.append(Descent(matrices, smooth_vectors(V, free, elastic), geometric))
+    return found
 
-    The list is empty unless ``V`` is scalar Lagrange on a nested hierarchy that is not extruded.
-    """
+
+def _embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
+    return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
+
+
+def _coarser_meshes(V: WithGeometry) -> Iterator[WithGeometry]:
+    """Lagrange elements on a nested hierarchy that is not extruded, for as long as each mesh lies in the next."""
     hierarchy, level = utils.get_level(V.mesh())
     if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
-        return []
-    if V.value_shape or V.mesh().extruded or V.ufl_element().family() not in ("Lagrange", "Q"):
-        return []
-    matrices = []
-    for index in range(int(level) - 1, -1, -1):
-        coarse = V.reconstruct(mesh=hierarchy[index])
-        if coarse.dim() < _COARSEST or not _lies_in(V.mesh(), coarse.mesh(), hierarchy.fine_to_coarse_cells[index + 1]):
-            break
-        matrix, free = _restricted(_prolongation(coarse, V), free)
-        matrices.append(matrix)
-        V = coarse
-    return matrices
+        return
+    if V.mesh().extruded or V.ufl_element().family() not in CONTINUOUS:
+        return
+    for index in range(int(level), 0, -1):
+        coarse = V.reconstruct(mesh=hierarchy[index - 1])
+        if coarse.dim() < _COARSEST * V.block_size:
+            return
+        if not _lies_in(hierarchy[index], coarse.mesh(), hierarchy.fine_to_coarse_cells[index]):
+            return
+        yield coarse
 
 
 def _prolongation(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
@@ -70,15 +93,23 @@ def _cell_points(mesh: fd.MeshGeometry) -> Array:
     return points[mesh.coordinates.cell_node_map().values_with_halo]
 
 
-def _restricted(whole: PETSc.Mat, free: NDArray[np.intp]) -> tuple[PETSc.Mat, NDArray[np.intp]]:
-    """The free rows, and the columns of the coarse functions that vanish on the fixed rows, without stored zeros."""
-    pointers, columns, values = whole.getValuesCSR()
-    (rows, _), (_, width) = whole.getSizes()
-    local = sparse.csr_array((values * (np.abs(values) > 1e-10), columns, pointers), shape=(rows, width))
+def _restricted(
+    scalar: PETSc.Mat, components: int, free: NDArray[np.intp], block_size: int
+) -> tuple[PETSc.Mat, NDArray[np.intp]]:
+    """The interpolation of all components, without stored zeros, and the coarse degrees of freedom that are free.
+
+    It has the free rows, and the columns of the coarse functions that vanish on the fixed rows.
+    """
+    pointers, columns, values = scalar.getValuesCSR()
+    (rows, _), (_, width) = scalar.getSizes()
+    local = sparse.csr_array((values * (np.abs(values) > _ROUNDED_WEIGHT), columns, pointers), shape=(rows, width))
     local.eliminate_zeros()
+    if components > 1:
+        local = sparse.kron(local, sparse.identity(components), format="csr")
+    shape = [(components * own, components * whole) for own, whole in scalar.getSizes()]
     pattern = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType)
     matrix, sizes = (
-        PETSc.Mat().createAIJ(whole.getSizes(), csr=(*pattern, data), comm=whole.comm)
+        PETSc.Mat().createAIJ(shape, csr=(*pattern, data), comm=scalar.comm)
         for data in (local.data, np.abs(local.data))
     )
     touched, fixed = sizes.createVecs()
@@ -87,7 +118,9 @@ def _restricted(whole: PETSc.Mat, free: NDArray[np.intp]) -> tuple[PETSc.Mat, ND
     sizes.multTranspose(fixed, touched)
     coarse_free = np.flatnonzero(touched.array_r == 0)
     kept = [
-        PETSc.IS().createGeneral((vector.getOwnershipRange()[0] + indices).astype(PETSc.IntType), comm=whole.comm)
+        PETSc.IS().createGeneral((vector.getOwnershipRange()[0] + indices).astype(PETSc.IntType), comm=scalar.comm)
         for vector, indices in ((fixed, free), (touched, coarse_free))
     ]
+    for each in kept:
+        each.setBlockSize(block_size)
     return matrix.createSubMatrix(*kept), coarse_free

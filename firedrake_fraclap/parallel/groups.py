@@ -123,35 +123,49 @@ class Layout:
         self.comm = topology.splits.get(groups, comm)
         self.index = across.rank * groups + colour
         self.sizes: list[int] = np.bincount(colours).tolist() * across.size
-        self._shared = self._own = PETSc.Vec()  # a vector on the mesh's ranks, and this rank's part of the group's copy
-        self._scatter = PETSc.Scatter()
+        self._mover: Mover | None = None
+
+    def copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """This group's copy of a matrix. Its rows and its columns are dealt out evenly, in whole blocks."""
+        return matrix.getRedundantMatrix(self.groups, self.comm)
 
     def replicate(self, *matrices: PETSc.Mat) -> list[PETSc.Mat]:
-        """This group's copies of matrices of one size. Vectors can be moved from now on."""
-        copies = [matrix.getRedundantMatrix(self.groups, self.comm) for matrix in matrices]
-        first, end = copies[0].getOwnershipRange()
-        self._shared = matrices[0].createVecRight()
-        self._own = PETSc.Vec().createSeq(end - first, comm=PETSc.COMM_SELF)
-        rows = PETSc.IS().createStride(end - first, first, 1, comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
+        """This group's copies of square matrices of one size. Vectors of that size can be moved from now on."""
+        copies = [self.copy(matrix) for matrix in matrices]
+        self._mover = Mover(matrices[0], copies[0])
         return copies
 
     def spread(self, x: Array) -> Array:
         """This group's copy of a vector."""
-        if self.groups == 1:
-            return x
+        return x if self._mover is None else self._mover.spread(x)
+
+    def add_up(self, rows: Array) -> Array:
+        """The sums, over all groups, of the vectors in ``rows``."""
+        return self._numbering.add_up(rows if self._mover is None else self._mover.add_up(rows))
+
+
+class Mover:
+    """Moves vectors between the columns of a matrix on the mesh's ranks and those of each group's ``copy``."""
+
+    def __init__(self, matrix: PETSc.Mat, copy: PETSc.Mat) -> None:
+        first, end = copy.getOwnershipRangeColumn()
+        self._shared = matrix.createVecRight()
+        self._own = PETSc.Vec().createSeq(end - first, comm=PETSc.COMM_SELF)
+        rows = PETSc.IS().createStride(end - first, first, 1, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
+
+    def spread(self, x: Array) -> Array:
+        """This group's copy of a vector."""
         self._shared.array[:] = x
         self._scatter.scatter(self._shared, self._own)
         return self._own.array_r.copy()
 
     def add_up(self, rows: Array) -> Array:
-        """The sums, over all groups, of the vectors in ``rows``."""
-        if self.groups > 1:
-            sums = np.empty((len(rows), self._shared.getLocalSize()))
-            for row, result in zip(rows, sums, strict=True):
-                self._own.array[:] = row
-                self._shared.zeroEntries()
-                self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-                result[:] = self._shared.array_r
-            rows = sums
-        return self._numbering.add_up(rows)
+        """The sums, over the groups, of the vectors in ``rows``."""
+        sums = np.empty((len(rows), self._shared.getLocalSize()))
+        for row, result in zip(rows, sums, strict=True):
+            self._own.array[:] = row
+            self._shared.zeroEntries()
+            self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+            result[:] = self._shared.array_r
+        return sums

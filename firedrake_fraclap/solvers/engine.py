@@ -13,7 +13,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..parallel.collective import anywhere, collectively, everyone, largest
-from ..parallel.groups import Layout, rank_memory
+from ..parallel.groups import Layout, Mover, rank_memory
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
 from .budget import Account, Budget
@@ -23,7 +23,7 @@ from .pencil import Pencil
 from .problem import Problem, Result
 from .progress import progress_bar
 from .schedule import Schedule
-from .shifted.hierarchy import Geometry
+from .shifted.hierarchy import Descent, Geometry
 from .shifted.options import Options
 from .shifted.selection import Solvers
 from .spectrum import MARGIN, Spectrum
@@ -128,7 +128,9 @@ class Engine:
                 for each in null_vectors
             ]
             nullspace = NullSpace(pencil, copies)
-            geometry = Geometry(geometry.dimension, [spread(mode) for mode in geometry.modes])  # without coarse meshes
+            # All ranks of the mesh make these, so they cannot wait until one group asks for them.
+            descents = [_copy_descent(each, layout) for each in geometry.descents()] if self._options.descends else []
+            geometry = Geometry(geometry.dimension, [spread(mode) for mode in geometry.modes], descents.copy)
         return Group(pencil, nullspace, Solvers(pencil, nullspace, geometry, self._options, rank_memory(self._world)))
 
     def _least_norm(self, load: Array) -> float:
@@ -206,6 +208,12 @@ class Engine:
         except BaseException:
             self._solvers.reset()
             raise
+
+
+def _copy_descent(descent: Descent, layout: Layout) -> Descent:
+    copies = [layout.copy(matrix) for matrix in descent.interpolations]
+    mover = Mover(descent.interpolations[-1], copies[-1])
+    return replace(descent, interpolations=copies, modes=[mover.spread(mode) for mode in descent.modes])
 
 
 def _record(stats: Stats, accounts: list[Account]) -> None:

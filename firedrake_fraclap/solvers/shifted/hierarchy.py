@@ -29,6 +29,25 @@ _NO_CYCLE = {"mg_levels_ksp_type": "preonly", "mg_levels_pc_type": "none", "mg_c
 
 
 @dataclass(frozen=True)
+class Descent:
+    """Some coarse levels that are known without GAMG.
+
+    Attributes
+    ----------
+    interpolations : list of PETSc.Mat
+        From fine to coarse, all with the block size of the pencil.
+    modes : list of numpy.ndarray
+        The smooth vectors on the last of the levels.
+    geometric : bool
+        Whether the levels are coarser meshes, or else lower degrees.
+    """
+
+    interpolations: list[PETSc.Mat]
+    modes: list[Array]
+    geometric: bool
+
+
+@dataclass(frozen=True)
 class Geometry:
     """What the matrices alone do not tell about a problem.
 
@@ -38,13 +57,13 @@ class Geometry:
         Of the mesh.
     modes : list of numpy.ndarray
         The smooth vectors that the coarse levels must represent.
-    interpolations : callable
-        Makes the interpolations of a mesh hierarchy, from fine to coarse, if there is one.
+    descents : callable
+        Makes the levels that the space brings along. Each descent starts where the one before it ends. Collective.
     """
 
     dimension: int
     modes: list[Array]
-    interpolations: Callable[[], list[PETSc.Mat]] = list
+    descents: Callable[[], list[Descent]] = list
 
 
 @dataclass(frozen=True)
@@ -59,8 +78,8 @@ class CoarseLevel:
 class Hierarchy:
     """The coarse ``levels`` of a pencil, from fine to coarse. Those of any shift are combinations of their matrices.
 
-    ``base`` is a tiny shift for a singular ``K``, and else zero. The first interpolations may be ``given``, for a
-    scalar problem. GAMG makes the rest.
+    ``base`` is a tiny shift for a singular ``K``, and else zero. The first interpolations may be ``given``. GAMG
+    makes the rest, from the smooth ``modes`` of the level at which it starts, or else from the constants.
     """
 
     def __init__(
@@ -77,12 +96,12 @@ class Hierarchy:
         self.levels: list[CoarseLevel] = []
         with PETSc.Log.Event("FracLapCoarsen"):
             matrix = pencil.shifted(base) if base else pencil.K.mat
-            if not given:
-                _set_modes(matrix, modes)
             steps = []
             for interpolation in given:
                 matrix = matrix.ptap(interpolation)
                 steps.append((interpolation, matrix))
+            if modes:
+                _set_modes(matrix, modes)
             steps += _coarsen(matrix, options)
             mass = pencil.M.mat
             for interpolation, galerkin in steps[: options.most_levels - 1]:

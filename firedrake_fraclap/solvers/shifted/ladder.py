@@ -14,7 +14,7 @@ from ..nullspace import NullSpace
 from ..pencil import Pencil
 from ..spectrum import tiny_shift, white_noise
 from .factors import DirectSolver, can_factor, factor_bytes
-from .hierarchy import Geometry, Hierarchy
+from .hierarchy import Descent, Geometry, Hierarchy
 from .interface import ShiftedSolver
 from .krylov import KrylovSolver
 from .lanes.solver import LaneSolver
@@ -48,6 +48,7 @@ class Ladder:
         self._options, self._budget = options, budget
         self._shift = tiny_shift(pencil, nullspace)
         self._step = 0
+        self._hierarchies: dict[int, Hierarchy] = {}
         self.coarsenings = 0
 
     def climb(self, beyond_last: bool = False) -> tuple[ShiftedSolver, Rung, Array]:
@@ -76,15 +77,17 @@ class Ladder:
         return KrylovSolver(self._pencil, self._nullspace, self._options)
 
     def _rungs(self) -> Iterator[Rung]:
-        if self._geometric is not None:
-            yield Rung(partial(self._fastest, self._geometric), _GEOMETRIC)
+        # An operator that a mesh hierarchy or lower degrees do not suit may still suit GAMG, which reads the matrix.
+        shapes = [*range(len(self._descents), -1, -1)]
+        if shapes[0] and self._descents[-1].geometric:
+            yield Rung(partial(self._fastest, shapes.pop(0)), _GEOMETRIC)
         if self._first_smoother is USERS_OWN:
-            yield Rung(self._fastest, _LAST_RESORT)
+            yield from (Rung(partial(self._fastest, count), _GOOD if count else _LAST_RESORT) for count in shapes)
             return
-        yield Rung(self._fastest, _GOOD)
+        yield from (Rung(partial(self._fastest, count), _GOOD) for count in shapes)
         yield Rung(self._along_lines, _GOOD)
         if self._options.lanes:  # they are so much faster that they may take more iterations
-            yield Rung(self._fastest, _FAIR)
+            yield from (Rung(partial(self._fastest, count), _FAIR) for count in shapes)
         yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _FAIR)
         pencil, options, dimension = self._pencil, self._options, self._geometry.dimension
         if options.automatic and can_factor(pencil) and factor_bytes(pencil, dimension) <= self._budget:
@@ -93,13 +96,13 @@ class Ladder:
         yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _LAST_RESORT)
         yield Rung(partial(self._krylov, GAUSS_SEIDEL), _LAST_RESORT)
 
-    def _fastest(self, hierarchy: Hierarchy | None = None) -> ShiftedSolver:
+    def _fastest(self, descents: int = 0) -> ShiftedSolver:
         if self._options.lanes:
-            return LaneSolver(hierarchy or self._algebraic, self._nullspace, self._options)
-        return self._krylov(self._first_smoother, hierarchy)
+            return LaneSolver(self._hierarchy(descents), self._nullspace, self._options)
+        return self._krylov(self._first_smoother, self._hierarchy(descents))
 
     def _krylov(self, smoother: Smoother, hierarchy: Hierarchy | None = None) -> ShiftedSolver:
-        return KrylovSolver(self._pencil, self._nullspace, self._options, hierarchy or self._algebraic, smoother)
+        return KrylovSolver(self._pencil, self._nullspace, self._options, hierarchy or self._hierarchy(0), smoother)
 
     def _along_lines(self) -> ShiftedSolver:
         lines, hierarchy = self._lines
@@ -110,20 +113,25 @@ class Ladder:
         return USERS_OWN if self._options.mentions("mg_levels_", "mg_fine_") else GAUSS_SEIDEL
 
     @cached_property
-    def _geometric(self) -> Hierarchy | None:
-        given = [] if self._options.given.get("pc_type") == "gamg" else self._geometry.interpolations()
-        return self._coarsen("shared geometric multigrid", given) if given else None
+    def _descents(self) -> list[Descent]:
+        return self._geometry.descents() if self._options.descends else []
 
-    @cached_property
-    def _algebraic(self) -> Hierarchy:
-        return self._coarsen("shared AMG")
+    def _hierarchy(self, descents: int) -> Hierarchy:
+        """The one in which GAMG takes over after so many of the descents."""
+        if descents not in self._hierarchies:
+            taken = self._descents[:descents]
+            name = "shared geometric multigrid" if any(each.geometric for each in taken) else "shared AMG"
+            name += "" if all(each.geometric for each in taken) else " below lower degrees"
+            given = [matrix for each in taken for matrix in each.interpolations]
+            self._hierarchies[descents] = self._coarsen(name, given, (taken[-1] if taken else self._geometry).modes)
+        return self._hierarchies[descents]
 
     @cached_property
     def _lines(self) -> tuple[Lines, Hierarchy]:
         lines = find_lines(self._pencil)
-        return lines, self._coarsen("shared AMG", [lines.interpolation])
+        return lines, self._coarsen("shared AMG", [lines.interpolation], modes=[])
 
-    def _coarsen(self, name: str, given: Sequence[PETSc.Mat] = ()) -> Hierarchy:
+    def _coarsen(self, name: str, given: Sequence[PETSc.Mat], modes: list[Array]) -> Hierarchy:
         self.coarsenings += 1
         base = self._shift if self._nullspace.dimension else 0.0
-        return Hierarchy(self._pencil, base, self._options, name=name, modes=self._geometry.modes, given=given)
+        return Hierarchy(self._pencil, base, self._options, name=name, modes=modes, given=given)
