@@ -11,7 +11,7 @@ from ....quadrature.scheme import BATCH
 from ...pencil import Pencil
 from ...subspace import Projection
 from .cycle import Cycle
-from .kernels import Kernels, lanes
+from .kernels import Kernels, Update, lanes
 
 Flags = NDArray[np.bool_]
 
@@ -36,6 +36,7 @@ class ConjugateGradients:
         self._x, self._p = lanes(self._halo.size), lanes(self._halo.size, np.float32)
         self._r, self._q = lanes(self._rows), lanes(self._rows)
         self._shifts, self._alpha, self._beta, self._scale, self._sums = lanes(5)
+        self._update = Update(r=self._r, q=self._q, alpha=self._alpha, scale=self._scale)
         self._pairing: Array = np.ones(BATCH)  # r·z
         self._multiple: Array = np.ones(BATCH)  # B r over z
         self.energy: Array = np.ones(BATCH)
@@ -106,12 +107,9 @@ class ConjugateGradients:
 
     def _reduce_residual(self, expected_energy: Array) -> None:
         """``r -= alpha q``, and then ``z``, ``r·z`` and the energy."""
-        kernels, cycle, grid = self._kernels, self._cycle, self._cycle.finest
+        cycle = self._cycle
         self._scale[:] = np.sqrt(cycle.gains / np.where(expected_energy > 0, expected_energy, 1.0))
-        kernels.update_residual(self._rows, self._r, self._alpha, self._q, grid.load, self._scale)
-        cycle.run()
-        kernels.dot(self._rows, grid.load, grid.x, self._sums)
-        self._pairing = total(self._pencil.comm, self._sums) / self._scale
+        self._pairing = total(self._pencil.comm, cycle.run(self._update)) / self._scale
         self._multiple = cycle.gains / self._scale
         self.energy = self._multiple * self._pairing
 

@@ -12,7 +12,7 @@ from ....quadrature.rule import Array
 from ..hierarchy import Hierarchy
 from .coarsest import LARGEST_DENSE, CoarsestSolver
 from .grids import Units, lay_out
-from .kernels import Kernels, lanes
+from .kernels import Kernels, Update, lanes
 
 _LARGEST_SHIFT = 1e6  # in the cycle's units. Beyond it, K + shift M is a multiple of M as far as a cycle can tell.
 
@@ -20,7 +20,7 @@ _LARGEST_SHIFT = 1e6  # in the cycle's units. Beyond it, K + shift M is a multip
 class Cycle:
     """One Gauss–Seidel sweep on the way down, and its adjoint on the way up, so the cycle is symmetric and definite.
 
-    :meth:`run` turns ``finest.load`` into ``finest.x``. The preconditioner is that map times ``gains``.
+    :meth:`run` turns a load into ``finest.x``. The preconditioner is that map times ``gains``.
     """
 
     def __init__(self, kernels: Kernels, hierarchy: Hierarchy) -> None:
@@ -29,7 +29,7 @@ class Cycle:
         self.matrices, self._grids = lay_out(kernels, hierarchy, self._units, self._shifts)
         self.finest = self._grids[0]
         self.gains: Array = lanes()
-        self._depth = 0
+        self._depth, self._pairing = 0, lanes()
         self._coarsest = None
         if hierarchy.levels and hierarchy.levels[-1].stiffness.getSize()[0] <= LARGEST_DENSE:
             self._coarsest = CoarsestSolver(hierarchy.levels[-1].stiffness, hierarchy.levels[-1].mass)
@@ -42,26 +42,10 @@ class Cycle:
         self.gains = 1 / (units.stiffness * excess)
         self._depth = len(self._grids) - 1 if coarse_levels else 0
 
-    def run(self, index: int = 0) -> None:
-        """Solve roughly for the load on a level."""
-        kernels, grid = self._kernels, self._grids[index]
-        if index == len(self._grids) - 1 and self._coarsest is not None:
-            rows, units = grid.halo.rows, self._units
-            shifts = self._shifts.astype(float) * units.shift - self._hierarchy.base
-            grid.x[:rows] = units.stiffness * self._coarsest.solve(np.maximum(shifts, 0.0), grid.load[:rows])
-            return
-        kernels.sweep_down(grid.level)
-        if index < self._depth:
-            coarse = self._grids[index + 1]
-            grid.halo.update(grid.x)
-            coarse.load.fill(0)
-            kernels.restrict_residual(grid.level, grid.interpolation, coarse.load)
-            coarse.halo.accumulate(coarse.load)
-            self.run(index + 1)
-            coarse.halo.update(coarse.x)
-            kernels.add_correction(grid.level, grid.interpolation, coarse.x)
-        grid.halo.update(grid.x)
-        kernels.sweep_up(grid.level)
+    def run(self, update: Update) -> Array:
+        """Solve roughly for the load that the update makes, and return this rank's part of ``load·x``."""
+        self._visit(0, update)
+        return self._pairing
 
     def coarse_eigenvalue(self, index: int) -> float:
         """The eigenvalue with this index on the coarsest level, or infinity. It lies above that of the finest."""
@@ -73,3 +57,24 @@ class Cycle:
         """What the last :meth:`run` did."""
         sizes = [self._hierarchy.pencil.size, *(level.stiffness.getSize()[0] for level in self._hierarchy.levels)]
         return f"V-cycle in floats with l1 Gauss-Seidel on {self._hierarchy.name}, levels {sizes[: self._depth + 1]}"
+
+    def _visit(self, index: int, update: Update | None = None) -> None:
+        """Solve roughly for the load on a level."""
+        kernels, grid = self._kernels, self._grids[index]
+        if index == len(self._grids) - 1 and self._coarsest is not None:
+            rows, units = grid.halo.rows, self._units
+            shifts = self._shifts.astype(float) * units.shift - self._hierarchy.base
+            grid.x[:rows] = units.stiffness * self._coarsest.solve(np.maximum(shifts, 0.0), grid.load[:rows])
+            return
+        kernels.sweep_down(grid.level, update)
+        if index < self._depth:
+            coarse = self._grids[index + 1]
+            grid.halo.update(grid.x)
+            coarse.load.fill(0)
+            kernels.restrict_residual(grid.level, grid.interpolation, coarse.load)
+            coarse.halo.accumulate(coarse.load)
+            self._visit(index + 1)
+            coarse.halo.update(coarse.x)
+            kernels.add_correction(grid.level, grid.interpolation, coarse.x)
+        grid.halo.update(grid.x)
+        kernels.sweep_up(grid.level, self._pairing)

@@ -80,6 +80,13 @@ typedef struct {
     const float *weight;
 } Interpolation;
 
+/* A step of CG's residual: r -= alpha q, after which the finest level's load is scale r. */
+typedef struct {
+    Doubles *r;
+    const Doubles *q;
+    const DoublePart *alpha, *scale;
+} Update;
+
 /* ---- Set-up ---- */
 
 /* Fill a level with k_scale K and m_scale M.
@@ -143,10 +150,17 @@ static inline void relax(const Floats sum, const Level *level, int64_t i)
     EACH_FLOAT_PART(h) level->x[i][h] = sum[h] * (1 / (pivot.k + level->shifts[h] * pivot.m)) + FLOOR;
 }
 
-/* Forward Gauss-Seidel from zero: (pivots + lower) x = load. */
-void sweep_down(const Level *level)
+/* Forward Gauss-Seidel from zero: (pivots + lower) x = load. An update, unless it is null, makes that load on the way.
+
+   A sweep mostly waits for its last result, so work on other vectors costs little here and in sweep_up. */
+void sweep_down(const Level *level, const Update *update)
 {
     for (int64_t i = 0; i < level->rows; i++) {
+        if (update)
+            EACH_DOUBLE_PART(h) {
+                const DoublePart r = update->r[i][h] -= update->alpha[h] * update->q[i][h];
+                ((NarrowPart *)level->load[i])[h] = narrow(update->scale[h] * r);
+            }
         Floats sum;
         EACH_FLOAT_PART(h) sum[h] = level->load[i][h];
         subtract_forwards(sum, level, &level->lower, i);
@@ -176,38 +190,23 @@ void add_correction(const Level *level, const Interpolation *P, const Floats *co
     }
 }
 
-/* Backward Gauss-Seidel, the adjoint of sweep_down. */
-void sweep_up(const Level *level)
+/* Backward Gauss-Seidel, the adjoint of sweep_down, and then pairing = load . x */
+void sweep_up(const Level *level, Doubles pairing)
 {
+    Doubles total = {0};
     for (int64_t i = level->rows - 1; i >= 0; i--) {
         Floats sum;
         EACH_FLOAT_PART(h) sum[h] = level->load[i][h];
         subtract_backwards(sum, level, &level->lower, i);
         subtract_backwards(sum, level, &level->upper, i);
         relax(sum, level, i);
+        const NarrowPart *load = (const NarrowPart *)level->load[i], *x = (const NarrowPart *)level->x[i];
+        EACH_DOUBLE_PART(h) total[h] += widen(load[h]) * widen(x[h]);
     }
+    EACH_DOUBLE_PART(h) pairing[h] = total[h];
 }
 
 /* ---- CG, in doubles. The direction p is stored in floats, but used as it is stored, so r stays b - A x. ---- */
-
-/* product = x . y */
-void dot(int64_t rows, const Narrow *x, const Narrow *y, Doubles product)
-{
-    Doubles total = {0};
-    for (int64_t i = 0; i < rows; i++)
-        EACH_DOUBLE_PART(h) total[h] += widen(x[i][h]) * widen(y[i][h]);
-    EACH_DOUBLE_PART(h) product[h] = total[h];
-}
-
-/* r -= alpha q, and then load = scale r */
-void update_residual(int64_t rows, Doubles *r, const Doubles alpha, const Doubles *q, Narrow *load, const Doubles scale)
-{
-    for (int64_t i = 0; i < rows; i++)
-        EACH_DOUBLE_PART(h) {
-            r[i][h] -= alpha[h] * q[i][h];
-            load[i][h] = narrow(scale[h] * r[i][h]);
-        }
-}
 
 /* x += alpha p, and then p = z + beta p */
 void update_solution(int64_t rows, Doubles *x, const Doubles alpha, Narrow *p, const Narrow *z, const Doubles beta)

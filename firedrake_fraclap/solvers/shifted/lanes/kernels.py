@@ -56,6 +56,12 @@ class Interpolation(_Structure):
     _fields_ = _pointers("start", "column", "weight")
 
 
+class Update(_Structure):
+    """``r -= alpha q``, after which the finest level's load is ``scale r``."""
+
+    _fields_ = _pointers("r", "q", "alpha", "scale")
+
+
 class _Vector:
     """The type of an argument that comes from :func:`lanes`."""
 
@@ -73,15 +79,13 @@ class Kernels:
             function.argtypes, function.restype = arguments, None
             return function
 
-        matrices, level, interpolation = map(ctypes.POINTER, (Matrices, Level, Interpolation))
+        matrices, level, interpolation, update = map(ctypes.POINTER, (Matrices, Level, Interpolation, Update))
         rows, number, vector = ctypes.c_int64, ctypes.c_double, _Vector
         self.split = declare("split", matrices, number, number, level)
-        self.sweep_down = declare("sweep_down", level)
+        self.sweep_down = declare("sweep_down", level, update)
         self.restrict_residual = declare("restrict_residual", level, interpolation, vector)
         self.add_correction = declare("add_correction", level, interpolation, vector)
-        self.sweep_up = declare("sweep_up", level)
-        self.dot = declare("dot", rows, *[vector] * 3)
-        self.update_residual = declare("update_residual", rows, *[vector] * 5)
+        self.sweep_up = declare("sweep_up", level, vector)
         self.update_solution = declare("update_solution", rows, *[vector] * 5)
         self.multiply = declare("multiply", matrices, *[vector] * 4)
         self.project = declare("project", matrices, *[vector] * 3)
