@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import firedrake as fd
-from finat.ufl import FiniteElement, FiniteElementBase, TensorElement, TensorProductElement, VectorElement
+from firedrake import FiniteElement, FiniteElementBase, TensorElement, TensorProductElement, VectorElement
 from firedrake.functionspaceimpl import WithGeometry
 
 CONTINUOUS = ("Lagrange", "Q")

@@ -13,6 +13,7 @@ from firedrake_fraclap.discretisation.transfers import descents
 from firedrake_fraclap.solvers.pencil import Product
 
 LOWER = "below lower degrees"
+LANES = "firedrake_fraclap.solvers.shifted.lanes.solver"
 FACTORS, KSP = {"pc_type": "cholesky"}, {"ksp_type": "cg"}
 pytestmark = [pytest.mark.usefixtures("lanes"), pytest.mark.timeout(300)]
 
@@ -90,7 +91,9 @@ def test_the_coarse_modes_are_the_rigid_motions(family, degree, monkeypatch):
         ("discontinuous", "triangles", 32, 1),
         *(slow("scalar", mesh, 12, degree) for mesh in ("triangles", "quadrilaterals") for degree in (2, 5, 6, 7, 8)),
         *(slow("scalar", mesh, 5, degree) for mesh in ("tetrahedra", "hexahedra", "prisms") for degree in (3, 4)),
+        slow("scalar", "tetrahedra", 3, 5),
         slow("scalar", "sphere", 3, 3),
+        slow("elastic", "triangles", 8, 8),
         slow("vector", "triangles", 16, 4),
         slow("elastic", "triangles", 24, 3),
         slow("elastic", "tetrahedra", 4, 3),
@@ -121,27 +124,45 @@ def test_a_mesh_hierarchy_on_split_meshes_and_under_groups(kind, degree, monkeyp
         assert "geometric" in A.stats.solver and (LOWER in A.stats.solver) == ((kind, degree) != ("scalar", 1))
 
 
-def check_case(name):
+def check_case(name, monkeypatch):
+    """In lanes, by a KSP, and in lanes with two sweeps."""
+    monkeypatch.setattr(f"{LANES}._LONG_ROWS", 0)
     V, arguments, oracle = cases.build(name, least_degree=2)
     for groups in layouts(V):
-        for solver in None, KSP:
+        for solver, poor in (None, 0), (KSP, 0), (None, 2):
+            monkeypatch.setattr(f"{LANES}._POOR_QUALITY", poor)
             A = FracLap(V, 0.6, groups=groups, solver_parameters=solver, **arguments)
             oracle.check(A, 0.6, samples=oracle.samples()[:2])
             assert oracle.values[oracle.null] / 3 < A.stats.lambda_min < oracle.values[oracle.null]
             assert LOWER in A.stats.solver or name in ("anisotropic", "graded", "lumped_mass")
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(3)
 @pytest.mark.parametrize("name", ["one_component_fixed", "one_unknown", "hierarchical_basis"])
-def test_awkward_cases_on_three_ranks(name):
-    check_case(name)
+def test_awkward_cases_on_three_ranks(name, monkeypatch):
+    check_case(name, monkeypatch)
 
 
 @pytest.mark.slow
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", cases.CASES)
-def test_every_case_at_a_higher_degree(name):
-    check_case(name)
+def test_every_case_at_a_higher_degree(name, monkeypatch):
+    check_case(name, monkeypatch)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_second_sweep_saves_iterations_and_meets_tol(monkeypatch):
+    V = square(6, 4)
+    oracle, f, iterations = Dense(V), noise(V), []
+    monkeypatch.setattr(f"{LANES}._LONG_ROWS", 0)
+    for poor in 0, 2:
+        monkeypatch.setattr(f"{LANES}._POOR_QUALITY", poor)
+        A = FracLap(V, 0.5, groups=1)
+        oracle.check(A, 0.5)
+        A.solve(f)
+        iterations.append(A.stats.iterations)
+    assert iterations[1] < iterations[0]
 
 
 @pytest.mark.parallel([1, 2])

@@ -11,7 +11,7 @@ from ....parallel.collective import total
 from ....quadrature.rule import Array
 from ..hierarchy import Hierarchy
 from .coarsest import LARGEST_DENSE, CoarsestSolver
-from .grids import Units, lay_out
+from .grids import Units, lay_out, swept_twice
 from .kernels import Kernels, Update, lanes
 
 _LARGEST_SHIFT = 1e6  # in the cycle's units. Beyond it, K + shift M is a multiple of M as far as a cycle can tell.
@@ -29,7 +29,7 @@ class Cycle:
         self.matrices, self._grids = lay_out(kernels, hierarchy, self._units, self._shifts)
         self.finest = self._grids[0]
         self.gains: Array = lanes()
-        self._depth, self._pairing = 0, lanes()
+        self._depth, self._sweeps, self._pairing = 0, 1, lanes()
         self._coarsest = None
         if hierarchy.levels and hierarchy.levels[-1].stiffness.getSize()[0] <= LARGEST_DENSE:
             self._coarsest = CoarsestSolver(hierarchy.levels[-1].stiffness, hierarchy.levels[-1].mass)
@@ -40,7 +40,12 @@ class Cycle:
         excess = np.maximum(shifts / units.shift / _LARGEST_SHIFT, 1.0)
         self._shifts[:] = shifts / units.shift / excess
         self.gains = 1 / (units.stiffness * excess)
-        self._depth = len(self._grids) - 1 if coarse_levels else 0
+        self._depth = len(self._grids) - 1 if coarse_levels else self._sweeps - 1
+
+    def sweep_twice(self) -> None:
+        """On the finest level, from now on. A sweep shrinks every error's energy, so the quality can only gain."""
+        if self._sweeps == 1:
+            self._grids[:1], self._sweeps = swept_twice(self.finest), 2
 
     def run(self, update: Update) -> Array:
         """Solve roughly for the load that the update makes, and return this rank's part of ``load·x``."""
@@ -55,7 +60,8 @@ class Cycle:
 
     def describe(self) -> str:
         """What the last :meth:`run` did."""
-        sizes = [self._hierarchy.pencil.size, *(level.stiffness.getSize()[0] for level in self._hierarchy.levels)]
+        sizes = [self._hierarchy.pencil.size] * self._sweeps
+        sizes += [level.stiffness.getSize()[0] for level in self._hierarchy.levels]
         return f"V-cycle in floats with l1 Gauss-Seidel on {self._hierarchy.name}, levels {sizes[: self._depth + 1]}"
 
     def _visit(self, index: int, update: Update | None = None) -> None:

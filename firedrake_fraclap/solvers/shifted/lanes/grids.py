@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
@@ -60,6 +60,15 @@ def lay_out(kernels: Kernels, hierarchy: Hierarchy, units: Units, shifts: Array)
         grids.insert(0, Grid(halo, level, level.arrays["load"], level.arrays["x"], from_coarser))
         from_coarser = interpolation
     return matrices, grids
+
+
+def swept_twice(grid: Grid) -> list[Grid]:
+    """The grid, and below it one on the same matrices. A cycle through both sweeps twice in each direction."""
+    rows, size = grid.halo.rows, grid.halo.size
+    load, x, numbers = lanes(size, np.float32), lanes(size, np.float32), np.arange(rows + 1, dtype=np.int32)
+    identity = Interpolation(start=numbers, column=numbers, weight=np.ones(rows, dtype=np.float32))
+    level = Level(rows=rows, **{**grid.level.arrays, "load": load, "x": x})
+    return [replace(grid, interpolation=identity), replace(grid, level=level, load=load, x=x)]
 
 
 def _localise(

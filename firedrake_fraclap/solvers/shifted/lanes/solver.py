@@ -21,6 +21,10 @@ from .ksp import LaneKSP, Monitor
 _MOST_ITERATIONS = 2000
 _ROUNDED_ENERGY = 1e-6  # a negative energy below this share of the last one is rounding in the cycle
 
+# One sweep smooths too little at high degrees on simplices. A cycle below this quality, on rows with over so many
+# entries, gets a second one, which saves a third of the iterations at about the same time in all.
+_POOR_QUALITY, _LONG_ROWS = 0.17, 60
+
 # The probe's shifts over the lowest coarse eigenvalue. Solutions at the small ones span the lowest mode well, and the
 # large ones try the cycle where the mass matrix counts.
 _PROBE_SHIFTS = np.array([0, 0.25, 1, 3, 10, 30, 1e3, 1e5])
@@ -79,6 +83,8 @@ class LaneSolver:
     def _iterate(self, batch: Batch, monitor: Monitor) -> Array:
         """Run CG to convergence, and return the error bounds."""
         cg, pencil, count = self._cg, self._pencil, len(batch.shifts)
+        if self.quality < _POOR_QUALITY and pencil.nonzeros > _LONG_ROWS * pencil.size:
+            self._cycle.sweep_twice()
         shifts = np.pad(batch.shifts, (0, BATCH - count), mode="edge")
         floors = np.pad(batch.smallest_errors(pencil), (0, BATCH - count), constant_values=np.inf)
         coarse_levels = bool(shifts[0] <= ONE_LEVEL * pencil.stiffest)
