@@ -15,10 +15,15 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..quadrature.rule import Array
+from ..quadrature.scheme import BATCH
 from .ensemble import CommonNumbering, Communicators
 
-UNKNOWNS_PER_RANK = 20_000
-"""With fewer, a multigrid cycle spends more time on messages than on arithmetic."""
+# What the default layout takes a first call to cost. benchmarks/layouts.py compares its choice with the others.
+_SET_UP = 7  # in batches: the coarsening, the probe and the bounds, which every group repeats
+_COPY = 1  # in batches: making a group's copy of the matrices
+_SPLIT = 1.1  # a rank of a split mesh is this much slower than one that has as much to itself
+_MESSAGES = 45_000  # each doubling of a group costs a rank as much time in messages as this many nonzeros do
+_LONG_RULE = 100  # shifts for each rank, from which the layout is the paper's
 
 
 @dataclass
@@ -75,11 +80,15 @@ def default_groups(comm: MPI.Intracomm, unknowns: int, nonzeros: int, shifts: in
 def choose_groups(ranks: int, per_node: int, memory: float, unknowns: int, nonzeros: int, shifts: int) -> int:
     """The default number of groups; ``docs/parallel.md`` explains the rule."""
     copy = 100 * nonzeros + 600 * unknowns  # bytes that one group needs
-    smallest = max(copy / (memory / 2), ranks / max(1, shifts // 2))
-    # With hundreds of shifts, set-up does not count and the smallest groups win.
-    wanted = max(smallest, 1 if shifts >= 100 * ranks else unknowns // UNKNOWNS_PER_RANK)
-    sizes = [*(size for size in range(1, per_node) if per_node % size == 0), *range(per_node, ranks, per_node)]
-    return ranks // next((size for size in sizes if size >= wanted and ranks % size == 0), ranks)
+    aligned = [*(size for size in range(1, per_node) if per_node % size == 0), *range(per_node, ranks, per_node)]
+    sizes = [*(size for size in aligned if ranks % size == 0 and copy <= size * memory / 2), ranks]
+
+    def time(size: int) -> float:
+        groups = ranks // size
+        batch = nonzeros if size == 1 else _SPLIT * nonzeros / size + _MESSAGES * math.log2(size)
+        return batch * (_SET_UP + _COPY * (groups > 1) + math.ceil(shifts / groups / BATCH))
+
+    return ranks // (sizes[0] if shifts >= _LONG_RULE * ranks else min(sizes, key=time))
 
 
 def assign_ranks(nodes: list[int], groups: int) -> NDArray[np.intp]:
