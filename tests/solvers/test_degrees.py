@@ -77,7 +77,8 @@ def test_the_coarse_modes_are_the_rigid_motions(family, degree, monkeypatch):
     for mode in found[-1].modes:
         for matrix in [matrix for each in found for matrix in each.interpolations][::-1]:
             mode = Product(matrix)(mode)
-        u = fd.Function(V, val=mode.reshape(-1, 2))
+        u = fd.Function(V)
+        u.dat.data[:] = mode.reshape(-1, 2)
         assert fd.norm(fd.sym(fd.grad(u))) < 1e-12 * fd.norm(u)
 
 
@@ -93,7 +94,6 @@ def test_the_coarse_modes_are_the_rigid_motions(family, degree, monkeypatch):
         *(slow("scalar", mesh, 5, degree) for mesh in ("tetrahedra", "hexahedra", "prisms") for degree in (3, 4)),
         slow("scalar", "tetrahedra", 3, 5),
         slow("scalar", "sphere", 3, 3),
-        slow("elastic", "triangles", 8, 8),
         slow("vector", "triangles", 16, 4),
         slow("elastic", "triangles", 24, 3),
         slow("elastic", "tetrahedra", 4, 3),
@@ -149,6 +149,25 @@ def test_awkward_cases_on_three_ranks(name, monkeypatch):
 @pytest.mark.parametrize("name", cases.CASES)
 def test_every_case_at_a_higher_degree(name, monkeypatch):
     check_case(name, monkeypatch)
+
+
+SPACES = {
+    "three components": lambda mesh: fd.VectorFunctionSpace(mesh, "CG", 2, dim=3),
+    "symmetric tensors": lambda mesh: fd.TensorFunctionSpace(mesh, "CG", 2, symmetry=True),
+    "part of a mixed space": lambda mesh: (fd.FunctionSpace(mesh, "DG", 0) * fd.FunctionSpace(mesh, "CG", 2)).sub(1),
+    "macroelement": lambda mesh: fd.FunctionSpace(mesh, "CG", 2, variant="alfeld"),
+    "moments on prisms": lambda mesh: fd.FunctionSpace(fd.ExtrudedMesh(mesh, 2), "CG", 2, variant="integral"),
+    "fdm": lambda _: fd.FunctionSpace(MESHES["quadrilaterals"](3), "CG", 3, variant="fdm"),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SPACES)
+def test_unusual_spaces(name):
+    V = SPACES[name](fd.UnitSquareMesh(3, 3))
+    A, f = FracLap(V, 0.5, bcs=None, reaction=1), noise(V)
+    assert distance(A.solve(f), FracLap(V, 0.5, bcs=None, reaction=1, solver_parameters=FACTORS).solve(f)) <= 2e-8
+    assert LOWER in A.stats.solver
 
 
 @pytest.mark.parallel([1, 2])

@@ -78,16 +78,16 @@ class Ladder:
 
     def _rungs(self) -> Iterator[Rung]:
         # An operator that a mesh hierarchy or lower degrees do not suit may still suit GAMG, which reads the matrix.
-        shapes = [*range(len(self._descents), -1, -1)]
-        if shapes[0] and self._descents[-1].geometric:
-            yield Rung(partial(self._fastest, shapes.pop(0)), _GEOMETRIC)
+        counts = [*range(len(self._descents), -1, -1)]  # of the descents that are taken
+        if self._descents and self._descents[-1].geometric:
+            yield Rung(partial(self._fastest, counts.pop(0)), _GEOMETRIC)
         if self._first_smoother is USERS_OWN:
-            yield from (Rung(partial(self._fastest, count), _GOOD if count else _LAST_RESORT) for count in shapes)
+            yield from (Rung(partial(self._fastest, count), _GOOD if count else _LAST_RESORT) for count in counts)
             return
-        yield from (Rung(partial(self._fastest, count), _GOOD) for count in shapes)
+        yield from (Rung(partial(self._fastest, count), _GOOD) for count in counts)
         yield Rung(self._along_lines, _GOOD)
         if self._options.lanes:  # they are so much faster that they may take more iterations
-            yield from (Rung(partial(self._fastest, count), _FAIR) for count in shapes)
+            yield from (Rung(partial(self._fastest, count), _FAIR) for count in counts)
         yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _FAIR)
         pencil, options, dimension = self._pencil, self._options, self._geometry.dimension
         if options.automatic and can_factor(pencil) and factor_bytes(pencil, dimension) <= self._budget:
