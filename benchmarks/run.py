@@ -20,7 +20,7 @@ def main() -> None:
     environment = {**os.environ, "FRACLAP_BENCH_SHRINK": str(args.shrink)}
     for name in args.names or NAMES:
         print(f"\n== {name}", flush=True)
-        launcher = ["mpiexec", "-n", "2"] if name == "two_ranks" else []
+        launcher = ["mpiexec", "-n", "2"] if name in ("layouts", "two_ranks") else []
         subprocess.run([*launcher, sys.executable, HERE / f"{name}.py"], env=environment, check=True)
 
 

@@ -14,11 +14,16 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from ..quadrature.rule import Array
+from ..quadrature.scheme import BATCH
 from .ensemble import CommonNumbering, Communicators
 from .memory import memory_share
 
-UNKNOWNS_PER_RANK = 20_000
-"""With fewer, a multigrid cycle spends more time on messages than on arithmetic."""
+# What the default layout takes a first call to cost. benchmarks/layouts.py compares its choice with the others.
+_SET_UP = 7  # in batches: the coarsening, the probe and the bounds, which every group repeats
+_COPY = 1  # in batches: making a group's copy of the matrices
+_SPLIT = 1.1  # a rank of a split mesh is this much slower than one that has as much to itself
+_MESSAGES = 45_000  # each doubling of a group costs a rank as much time in messages as this many nonzeros do
+_LONG_RULE = 100  # shifts for each rank, from which the layout is the paper's
 
 
 @dataclass
@@ -73,11 +78,15 @@ def default_groups(comm: MPI.Intracomm, unknowns: int, nonzeros: int, shifts: in
 def choose_groups(ranks: int, per_node: int, memory: float, unknowns: int, nonzeros: int, shifts: int) -> int:
     """The default number of groups; ``docs/parallel.md`` explains the rule."""
     copy = 100 * nonzeros + 600 * unknowns  # bytes that one group needs
-    smallest = max(copy / (memory / 2), ranks / max(1, shifts // 2))
-    # With hundreds of shifts, set-up does not count and the smallest groups win.
-    wanted = max(smallest, 1 if shifts >= 100 * ranks else unknowns // UNKNOWNS_PER_RANK)
-    sizes = [*(size for size in range(1, per_node) if per_node % size == 0), *range(per_node, ranks, per_node)]
-    return ranks // next((size for size in sizes if size >= wanted and ranks % size == 0), ranks)
+    aligned = [*(size for size in range(1, per_node) if per_node % size == 0), *range(per_node, ranks, per_node)]
+    sizes = [*(size for size in aligned if ranks % size == 0 and copy <= size * memory / 2), ranks]
+
+    def time(size: int) -> float:
+        groups = ranks // size
+        batch = nonzeros if size == 1 else _SPLIT * nonzeros / size + _MESSAGES * math.log2(size)
+        return batch * (_SET_UP + _COPY * (groups > 1) + math.ceil(shifts / groups / BATCH))
+
+    return ranks // (sizes[0] if shifts >= _LONG_RULE * ranks else min(sizes, key=time))
 
 
 def assign_ranks(nodes: list[int], groups: int) -> NDArray[np.intp]:
@@ -121,35 +130,49 @@ class Layout:
         self.comm = topology.splits.get(groups, comm)
         self.index = across.rank * groups + colour
         self.sizes: list[int] = np.bincount(colours).tolist() * across.size
-        self._shared = self._own = PETSc.Vec()  # a vector on the mesh's ranks, and this rank's part of the group's copy
-        self._scatter = PETSc.Scatter()
+        self._mover: Mover | None = None
+
+    def copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """This group's copy of a matrix. Its rows and its columns are dealt out evenly, in whole blocks."""
+        return matrix.getRedundantMatrix(self.groups, self.comm)
 
     def replicate(self, *matrices: PETSc.Mat) -> list[PETSc.Mat]:
-        """This group's copies of matrices of one size. Vectors can be moved from now on."""
-        copies = [matrix.getRedundantMatrix(self.groups, self.comm) for matrix in matrices]
-        first, end = copies[0].getOwnershipRange()
-        self._shared = matrices[0].createVecRight()
-        self._own = PETSc.Vec().createSeq(end - first, comm=PETSc.COMM_SELF)
-        rows = PETSc.IS().createStride(end - first, first, 1, comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
+        """This group's copies of square matrices of one size. Vectors of that size can be moved from now on."""
+        copies = [self.copy(matrix) for matrix in matrices]
+        self._mover = Mover(matrices[0], copies[0])
         return copies
 
     def spread(self, x: Array) -> Array:
         """This group's copy of a vector."""
-        if self.groups == 1:
-            return x
+        return x if self._mover is None else self._mover.spread(x)
+
+    def add_up(self, rows: Array) -> Array:
+        """The sums, over all groups, of the vectors in ``rows``."""
+        return self._numbering.add_up(rows if self._mover is None else self._mover.add_up(rows))
+
+
+class Mover:
+    """Moves vectors between the columns of a matrix on the mesh's ranks and those of each group's ``copy``."""
+
+    def __init__(self, matrix: PETSc.Mat, copy: PETSc.Mat) -> None:
+        first, end = copy.getOwnershipRangeColumn()
+        self._shared = matrix.createVecRight()
+        self._own = PETSc.Vec().createSeq(end - first, comm=PETSc.COMM_SELF)
+        rows = PETSc.IS().createStride(end - first, first, 1, comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
+
+    def spread(self, x: Array) -> Array:
+        """This group's copy of a vector."""
         self._shared.array[:] = x
         self._scatter.scatter(self._shared, self._own)
         return self._own.array_r.copy()
 
     def add_up(self, rows: Array) -> Array:
-        """The sums, over all groups, of the vectors in ``rows``."""
-        if self.groups > 1:
-            sums = np.empty((len(rows), self._shared.getLocalSize()))
-            for row, result in zip(rows, sums, strict=True):
-                self._own.array[:] = row
-                self._shared.zeroEntries()
-                self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-                result[:] = self._shared.array_r
-            rows = sums
-        return self._numbering.add_up(rows)
+        """The sums, over the groups, of the vectors in ``rows``."""
+        sums = np.empty((len(rows), self._shared.getLocalSize()))
+        for row, result in zip(rows, sums, strict=True):
+            self._own.array[:] = row
+            self._shared.zeroEntries()
+            self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+            result[:] = self._shared.array_r
+        return sums
