@@ -203,3 +203,13 @@ print(oracle.error(A.solve(f), oracle.solve(0.5, f)) <= 1e-10, A.stats.solver)
     settings |= {"PYOP2_CACHE_DIR": str(tmp_path), "PYTHONPATH": os.pathsep.join(sys.path)}
     output = subprocess.check_output([sys.executable, "-c", program], env={**os.environ, **settings}, text=True)
     assert output.strip() == f"True {LANES}"
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_compiler_that_cannot_build_them_leaves_the_ksp(monkeypatch):
+    monkeypatch.setattr("firedrake_fraclap.solvers.shifted.lanes.kernels._FLAGS", ("-fno-such-flag",))
+    V = square(28)
+    A, oracle, f = FracLap(V, 0.5, groups=1), Dense(V), noise(V)
+    with pytest.warns(RuntimeWarning, match="cannot be built.*no-such-flag") as caught:
+        results = [A.solve(f), A.solve(f)]
+    assert oracle.error(results[1], oracle.solve(0.5, f)) <= 1e-6 and A.stats.solver != LANES and len(caught) == 1

@@ -17,6 +17,7 @@ from .factors import DirectSolver, can_factor, factor_bytes
 from .hierarchy import Descent, Geometry, Hierarchy
 from .interface import ShiftedSolver
 from .krylov import KrylovSolver
+from .lanes.kernels import can_load_kernels
 from .lanes.solver import LaneSolver
 from .lines import Lines, find_lines
 from .multigrid import GAUSS_SEIDEL, INCOMPLETE_CHOLESKY, USERS_OWN, Smoother
@@ -86,7 +87,7 @@ class Ladder:
             return
         yield from (Rung(partial(self._fastest, count), _GOOD) for count in counts)
         yield Rung(self._along_lines, _GOOD)
-        if self._options.lanes:  # they are so much faster that they may take more iterations
+        if self._has_lanes:  # they are so much faster that they may take more iterations
             yield from (Rung(partial(self._fastest, count), _FAIR) for count in counts)
         yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _FAIR)
         pencil, options, dimension = self._pencil, self._options, self._geometry.dimension
@@ -97,7 +98,7 @@ class Ladder:
         yield Rung(partial(self._krylov, GAUSS_SEIDEL), _LAST_RESORT)
 
     def _fastest(self, descents: int = 0) -> ShiftedSolver:
-        if self._options.lanes:
+        if self._has_lanes:
             return LaneSolver(self._hierarchy(descents), self._nullspace, self._options)
         return self._krylov(self._first_smoother, self._hierarchy(descents))
 
@@ -107,6 +108,10 @@ class Ladder:
     def _along_lines(self) -> ShiftedSolver:
         lines, hierarchy = self._lines
         return self._krylov(replace(INCOMPLETE_CHOLESKY, label=" with line smoothing", part=lines.within), hierarchy)
+
+    @cached_property
+    def _has_lanes(self) -> bool:
+        return self._options.lanes and can_load_kernels(self._pencil.comm)
 
     @property
     def _first_smoother(self) -> Smoother:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
 from pyop2 import compilation
 
+from ....checks import warn
 from ....quadrature.scheme import BATCH
 
 ENTRY = np.dtype([("column", np.int32), ("k", np.float32), ("m", np.float32)])
@@ -96,6 +97,18 @@ def load_kernels(comm: MPI.Comm) -> Kernels:
     """Compile the loops, or find them in PyOP2's cache. Collective."""
     source = resources.files(__package__).joinpath("kernels.c").read_text(encoding="utf-8")
     return Kernels(compilation.load(source, "c", cppargs=_FLAGS, comm=comm))
+
+
+def can_load_kernels(comm: MPI.Comm) -> bool:
+    """Whether all ranks can. If not, they warn."""
+    reason = ""
+    try:
+        load_kernels(comm)
+    except Exception as error:
+        reason = f"{type(error).__name__}: {' '.join(str(error).split())}"
+    if reason := next(filter(None, comm.allgather(reason)), ""):
+        warn(f"the compiled solver cannot be built, so a slower KSP solves each shift. {reason}", RuntimeWarning)
+    return not reason
 
 
 def lanes(rows: int | None = None, dtype: DTypeLike = np.float64) -> NDArray:
