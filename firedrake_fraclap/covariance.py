@@ -28,6 +28,7 @@ from .laplacian import FracLap
 from .operations import arguments
 from .parallel.collective import anywhere, collectively, largest, require_same
 from .quadrature.matern import robin_coefficient, variance
+from .smoothing import Roughening, Smoothing
 
 _BOUNDARIES = ("robin", "natural", "zero")
 _OURS = ("s", "bcs", "coefficient", "reaction", "form", "mass", "nullspace", "quadrature")  # keywords of the operator
@@ -137,22 +138,24 @@ class MaternCovariance(CovarianceOperatorBase):
         with stop_annotating():
             noise = (rng or self._rng).sample()
         scale = self._scale()
-        return Scaled(self._root.solve(noise), scale, 1)(tensor)
+        smoothing = Smoothing(self._power / 2, noise_dimension=self._V.mesh().topological_dimension)
+        return Scaled(self._root._run(smoothing, noise)[0], scale, 1)(tensor)
 
     def apply_action(self, x: fd.Cofunction, *, tensor: fd.Function | None = None) -> fd.Function:
         """Return :math:`B x`: at each point, the covariance of the field there with the functional ``x`` of it."""
         self._check_arguments(fd.Cofunction, x=x)
         self._check_arguments(fd.Function, tensor=tensor)
         scale = self._scale()
-        return Scaled(self._whole.solve(Scaled(x, scale, 1)()), scale, 1)(tensor)
+        return Scaled(self._whole._run(Smoothing(self._power), Scaled(x, scale, 1)())[0], scale, 1)(tensor)
 
     def apply_inverse(self, x: fd.Function, *, tensor: fd.Cofunction | None = None) -> fd.Cofunction:
         """Return :math:`B^{-1} x`."""
         self._check_arguments(fd.Function, x=x)
         self._check_arguments(fd.Cofunction, tensor=tensor)
         scale = self._scale()
+        (rough,) = self._whole._run(Roughening(self._power), Scaled(x, scale, -1)())
         # Firedrake may tape this form and that of `norm`: they hold no Constant, and only a Function made just now.
-        load = fd.assemble(self._whole.apply(Scaled(x, scale, -1)()) * fd.TestFunction(self._V) * fd.dx)
+        load = fd.assemble(rough * fd.TestFunction(self._V) * fd.dx)
         return Scaled(load, scale, -1)(tensor)
 
     def norm(self, x: fd.Function) -> float:

@@ -1,13 +1,22 @@
 """Matérn fields against the formula."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import Control, CovarianceMat, MixedCovarianceOperator, ReducedFunctional, taylor_test
-from oracle import distance, gather, noise, square
+from firedrake.adjoint import (
+    Control,
+    CovarianceMat,
+    MixedCovarianceOperator,
+    ReducedFunctional,
+    WhiteNoiseGenerator,
+    taylor_test,
+)
+from oracle import dense, distance, gather, noise, square
 from scipy.special import gamma, kv
 
-from firedrake_fraclap import MaternCovariance
+from firedrake_fraclap import AccuracyWarning, MaternCovariance
 from firedrake_fraclap.quadrature.matern import robin_coefficient
 
 
@@ -164,3 +173,26 @@ def test_bad_parameters_and_a_coarse_mesh():
     length.assign(0.1)
     with pytest.warns(UserWarning, match="too coarse"):
         B.sample()
+
+
+@pytest.mark.parametrize(("nu", "tol"), [(3, 1e-2), (8, 1e-2), (8, 1e-6), (11, 1e-2), (14, 1e-2), (19, 1e-6)])
+def test_the_norm_of_a_sample_is_that_of_its_noise_or_warns(nu, tol, solver):
+    V = square(20)
+    white, M = gather(WhiteNoiseGenerator(V, seed=1).sample()), dense(fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx)
+    B = MaternCovariance(V, nu, 0.6, seed=1, tol=tol, solver_parameters=solver)
+    x = B.sample()
+    for squared_norm in B.norm, lambda x: gather(B.apply_inverse(x)) @ gather(x):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            value = squared_norm(x)
+        if nu <= 8 or not any(each.category is AccuracyWarning for each in caught):
+            assert value == pytest.approx(white @ np.linalg.solve(M, white), rel=max(2 * tol, 1e-3))
+
+
+@pytest.mark.parallel([1, 2])
+def test_the_norm_of_an_action_on_a_rough_load(lanes):
+    V = square(20)
+    B, load = MaternCovariance(V, 4, 0.5, tol=1e-2), fd.assemble(noise(V) * fd.TestFunction(V) * fd.dx)
+    x = B.apply_action(load)
+    assert B.norm(x) == pytest.approx(gather(load) @ gather(x), rel=1e-2)
+    assert np.linalg.norm(gather(B.apply_inverse(x)) - gather(load)) < 1e-2 * np.linalg.norm(gather(load))
