@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from .checks import real_number
+from .checks import real_number, warn
 from .discretisation.boundary import BoundaryData
 from .discretisation.loads import AnySource, stands_for_function
-from .discretisation.system import System
-from .parallel.collective import collectively, require_same, total
+from .operations.state import State
+from .parallel.collective import collectively, largest, require_same, total
 from .solvers.stats import Stats
 
 if TYPE_CHECKING:
     from .laplacian import SpectralFractionalLaplacian
 
-_LOOSEST = 1e-3  # tolerance of the richer solve
+_LOOSEST, _TIGHTEST = 1e-3, 1e-12  # tolerances of the richer solve; no rule reaches a smaller one
+_UNNOTICED = 0.05  # the share of the estimate that the richer solve's own error may be
+_HIDING = 0.3  # above this share, the error of either solve gets a warning
 
 
 @dataclass(frozen=True)
@@ -81,14 +85,14 @@ def check_portable(f: AnySource) -> None:
 class Estimator:
     """The richer twin of a system. ``make`` takes a space and keywords, and returns an operator."""
 
-    def __init__(self, system: System, tol: float, make: Callable[..., SpectralFractionalLaplacian]) -> None:
-        self._system, self._tol, self._make = system, tol, make
+    def __init__(self, state: State, make: Callable[..., SpectralFractionalLaplacian]) -> None:
+        system = state.system
+        self._system, self._tol, self._world, self._make = system, state.settings.tol, state.comms.world, make
         V = system.V
         self._degree = int(np.max(V.ufl_element().degree()))
         self._space = fd.FunctionSpace(V.mesh(), V.ufl_element().reconstruct(degree=self._degree + 1))
         self._bcs = None if system.boundary.conditions is None else list(map(self._carry, system.boundary.conditions))
         self._null_vectors = [fd.Function(self._space) for _ in system.nullspace.vectors]
-        self._operator: tuple[float, SpectralFractionalLaplacian] | None = None
 
     def __call__(self, f: AnySource, solution: fd.Function, stats: Stats) -> Estimate:
         """That of a solution for ``f``, whose solve had these statistics."""
@@ -99,34 +103,55 @@ class Estimator:
             rich.interpolate(given)
         if isinstance(f, ufl.BaseForm) and not stands_for_function(f):
             f = self._on_richer_space(f) if isinstance(f, ufl.Form) and f.arguments() else 0
-        # Even the smoothest solution has a relative error of about 10 (λ_min / λ_max)^((p + 1)/2) at degree p.
-        resolution = 3 * (stats.lambda_min / stats.lambda_max) ** ((self._degree + 1) / 2) if stats.shifts else 0.0
-        difference = self._richer_operator(max(self._tol, min(resolution, _LOOSEST))).solve(f) - solution
-        cells = fd.FunctionSpace(system.V.mesh(), "DG", 0)
-        squares = fd.assemble(fd.inner(difference, difference) * fd.TestFunction(cells) * fd.dx).dat.data_ro
-        indicators = fd.Function(cells, name="indicators")
-        indicators.dat.data_wo[:] = np.sqrt(np.abs(squares))
-        return Estimate(solution, float(np.sqrt(total(cells.comm, np.abs(squares).sum()))), indicators)
+        tol, size = self._first_tolerance(solution, stats), largest(self._world, np.array(fd.norm(solution)))
+        while True:
+            rich, bound = self._solve_richer(f, tol)
+            estimate = _distance(solution, rich)
+            # The members of an ensemble round differently, and must decide alike.
+            error, slack = (largest(self._world, np.array(each)) for each in (estimate.error, bound * fd.norm(rich)))
+            if slack <= _UNNOTICED * error or tol <= _TIGHTEST or bound > tol:  # in the last case, rounding limits it
+                break
+            tol = _rounded(min(tol / 10, _UNNOTICED * error * bound / slack))
+        if (unsure := max(slack, stats.error_bound * size)) > _HIDING * error:
+            warn(
+                f"tol = {self._tol:g} hides the error of the elements: the estimate is {error:.1e}, but the solves "
+                f"alone may be off by {unsure:.1e}, for the solution has a norm of {size:.1e}; lower tol, or subtract "
+                "any large offset from the data"
+            )
+        return estimate
 
-    def _richer_operator(self, tol: float) -> SpectralFractionalLaplacian:
-        if self._operator is None or self._operator[0] > 2 * tol:
-            forms = self._system.forms
-            arguments: dict[str, object] = {
-                "bcs": "on_boundary" if self._bcs is None else self._bcs,
-                "tol": float(f"{tol:.1e}"),
-            }
-            if "stiffness" in forms.given:
-                arguments["form"] = self._on_richer_space(forms.stiffness)
-            else:
-                arguments.update(
-                    coefficient=forms.coefficient, reaction=0 if forms.reaction is None else forms.reaction
-                )
-            if "mass" in forms.given:
-                arguments["mass"] = self._on_richer_space(forms.mass)
-            if self._null_vectors:
-                arguments["nullspace"] = fd.VectorSpaceBasis(self._null_vectors)
-            self._operator = tol, self._make(self._space, **arguments)
-        return self._operator[1]
+    def _first_tolerance(self, solution: fd.Function, stats: Stats) -> float:
+        """A guess at what the richer solve needs, which saves repeating it."""
+        values = solution.dat.data_ro
+        size, spread = (
+            largest(self._world, np.abs(values)),
+            largest(self._world, values) + largest(self._world, -values),
+        )
+        if not (stats.shifts and size > 0):
+            return _LOOSEST
+        # At degree p, even the smoothest solution has an error of about 10 (λ_min / λ_max)^((p + 1)/2) of its spread.
+        error = 10 * (stats.lambda_min / stats.lambda_max) ** ((self._degree + 1) / 2)
+        return _rounded(min(_UNNOTICED * error, _LOOSEST) * min(spread / size, 1.0))
+
+    def _solve_richer(self, f: AnySource, tol: float) -> tuple[fd.Function, float]:
+        """The solution and the bound on its relative error, which is judged against the estimate and not here."""
+        operator = self._operator
+        operator._state.settings = replace(operator._state.settings, tol=tol, judge=lambda bound: None)
+        return operator.solve(f), largest(self._world, np.array(operator.stats.error_bound))
+
+    @cached_property
+    def _operator(self) -> SpectralFractionalLaplacian:
+        forms = self._system.forms
+        arguments: dict[str, object] = {"bcs": "on_boundary" if self._bcs is None else self._bcs, "tol": _LOOSEST}
+        if "stiffness" in forms.given:
+            arguments["form"] = self._on_richer_space(forms.stiffness)
+        else:
+            arguments.update(coefficient=forms.coefficient, reaction=0 if forms.reaction is None else forms.reaction)
+        if "mass" in forms.given:
+            arguments["mass"] = self._on_richer_space(forms.mass)
+        if self._null_vectors:
+            arguments["nullspace"] = fd.VectorSpaceBasis(self._null_vectors)
+        return self._make(self._space, **arguments)
 
     def _on_richer_space(self, form: ufl.Form) -> ufl.Form:
         return ufl.replace(form, {each: fd.Argument(self._space, each.number()) for each in form.arguments()})
@@ -134,6 +159,19 @@ class Estimator:
     def _carry(self, bc: fd.DirichletBC) -> fd.DirichletBC:
         component = bc.function_space().component
         return fd.DirichletBC(self._space if component is None else self._space.sub(component), 0, bc.sub_domain)
+
+
+def _distance(solution: fd.Function, rich: fd.Function) -> Estimate:
+    cells, difference = fd.FunctionSpace(solution.function_space().mesh(), "DG", 0), rich - solution
+    squares = np.abs(fd.assemble(fd.inner(difference, difference) * fd.TestFunction(cells) * fd.dx).dat.data_ro)
+    indicators = fd.Function(cells, name="indicators")
+    indicators.dat.data_wo[:] = np.sqrt(squares)
+    return Estimate(solution, float(np.sqrt(total(cells.comm, squares.sum()))), indicators)
+
+
+def _rounded(tol: float) -> float:
+    """Down to a power of 2, so that similar data shares its shifts, but not below the tightest."""
+    return max(2.0 ** math.floor(math.log2(max(tol, _TIGHTEST))), _TIGHTEST)
 
 
 def _as_expression(data: BoundaryData) -> BoundaryData:

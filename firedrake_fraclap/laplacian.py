@@ -277,7 +277,8 @@ class SpectralFractionalLaplacian:
     def estimate(self, f: AnySource) -> Estimate:
         """Solve, and estimate the finite element error, which ``tol`` does not cover.
 
-        The estimate is the distance from the same solve with elements of one degree more.
+        The estimate is the distance from the same solve with elements of one degree more. An ``AccuracyWarning`` says
+        if ``tol`` is too loose for the error of the elements to show.
 
         Parameters
         ----------
@@ -354,7 +355,7 @@ class SpectralFractionalLaplacian:
 
     @cached_property
     def _estimator(self) -> Estimator:
-        return Estimator(self._state.system, self._state.settings.tol, partial(type(self), s=self._s, **self._layout))
+        return Estimator(self._state, partial(type(self), s=self._s, **self._layout))
 
     def _step(self, kind: type[Step], operation: Operation) -> Step:
         operation.fixed(self._state.comms.world)  # so that a bad step size is refused at once

@@ -8,7 +8,7 @@ from firedrake import dx, grad, inner
 from oracle import gather, noise, square
 from scipy.special import gamma
 
-from firedrake_fraclap import FracLap
+from firedrake_fraclap import AccuracyWarning, FracLap
 from firedrake_fraclap.estimate import Estimate
 
 K = np.arange(1, 4001) * np.pi
@@ -127,3 +127,47 @@ def test_the_fewest_cells_are_marked(ties):
         held = np.append(0, np.cumsum(np.sort(squares)[::-1]))
         fewest = np.searchsorted(held, fraction * held[-1])
         assert set(marks) <= {0, 1} and marks.sum() == fewest and marks @ squares == pytest.approx(held[fewest])
+
+
+def wave_with_offset(n, offset, scale=1.0, length=1.0, tol=1e-10):
+    """The operator, the data and the solution of (1 - length² Δ)^½ u = f under natural conditions."""
+    V = fd.FunctionSpace(fd.SquareMesh(n, n, length), "CG", 1)
+    wave = fd.cos(fd.pi * fd.SpatialCoordinate(V.mesh())[0] / fd.Constant(length))
+    A = FracLap(V, 0.5, bcs=None, coefficient=fd.Constant(length**2), reaction=1, tol=tol)
+    offset, scale = fd.Constant(offset), fd.Constant(scale)
+    return A, scale * (offset + wave * np.sqrt(1 + np.pi**2)), scale * (offset + wave)
+
+
+@pytest.mark.parallel([1, 2])
+def test_units_and_offsets_change_nothing():
+    A, f, exact = wave_with_offset(12, 0)
+    plain = A.estimate(f)
+    true = np.sqrt(fd.assemble((exact - plain.solution) ** 2 * dx(degree=8)))
+    assert plain.error == pytest.approx(true, rel=0.02)
+    for offset, scale, length in (300, 1, 1), (1e5, 1, 1), (300, 1e10, 1e-10), (-1e5, 1e-10, 1e10):
+        A, f, _ = wave_with_offset(12, offset, scale, length)
+        estimate = A.estimate(f)
+        assert estimate.error / (scale * length) == pytest.approx(true, rel=0.02)
+        changes = gather(estimate.indicators) / (scale * length) - gather(plain.indicators)
+        assert np.linalg.norm(changes) < 0.05 * true
+
+
+def test_an_offset_that_the_first_guess_misses_and_no_memory_of_it():
+    V = fd.VectorFunctionSpace(fd.UnitIntervalMesh(24), "CG", 1, dim=2)
+    wave, offset = fd.cos(fd.pi * fd.SpatialCoordinate(V.mesh())[0]), fd.Constant(0.0)
+    A, f = FracLap(V, 0.5, bcs=None, reaction=1, tol=1e-10), fd.as_vector([offset, wave * np.sqrt(1 + np.pi**2)])
+    first = A.estimate(f).error
+    offset.assign(1e5)
+    estimate = A.estimate(f)
+    true = np.sqrt(fd.assemble((wave - estimate.solution[1]) ** 2 * dx(degree=8)))
+    assert estimate.error == pytest.approx(true, rel=0.02)
+    offset.assign(0.0)
+    assert A.estimate(f).error == pytest.approx(first, rel=1e-6)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_tol_that_hides_the_error_warns():
+    A, f, exact = wave_with_offset(12, 1e5, tol=1e-4)
+    with pytest.warns(AccuracyWarning, match="tol = 0.0001 hides"):
+        estimate = A.estimate(f)
+    assert estimate.error == pytest.approx(np.sqrt(fd.assemble((exact - estimate.solution) ** 2 * dx(degree=8))), 0.05)
