@@ -11,10 +11,13 @@ from typing import TYPE_CHECKING
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.mesh import coordinates_from_topology
+from pyadjoint import stop_annotating
 
 from .checks import real_number, warn
 from .discretisation.boundary import BoundaryData
 from .discretisation.loads import AnySource, stands_for_function
+from .discretisation.terminals import agree_on_halos
 from .operations.state import State
 from .parallel.collective import collectively, largest, require_same, total
 from .solvers.stats import Stats
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12  # tolerances of the richer solve; no rule reaches a smaller one
 _UNNOTICED = 0.05  # the share of the estimate that the richer solve's own error may be
 _HIDING = 0.3  # above this share, the error of either solve gets a warning
+_ROUNDING = 1e-13  # of the largest coordinate
 
 
 @dataclass(frozen=True)
@@ -48,13 +52,21 @@ class Estimate:
     def mark(self, fraction: float = 0.6) -> fd.Function:
         """Return 1 on the fewest cells that hold ``fraction`` of the squared error, and 0 elsewhere.
 
-        Pass it to ``mesh.refine_marked_elements``.
+        Pass it to ``mesh.refine_marked_elements``. That refines the mesh as it was made, so there is a warning if its
+        coordinates have been changed since.
         """
         comm, squares = self.indicators.comm, self.indicators.dat.data_ro**2
         with collectively(comm):
             if not 0 <= real_number("fraction", fraction) <= 1:
                 raise ValueError(f"fraction must lie between 0 and 1, not {fraction}")
         require_same(comm, {"fraction": fraction})
+        if _has_moved(self.indicators.function_space().mesh()):
+            warn(
+                "the mesh's coordinates were changed after it was made, and refine_marked_elements will go back to the "
+                "old geometry; copy them into mesh.topology_dm first, as the manual's page on the finite element error "
+                "shows, or change the coordinates of each refined mesh in the same way",
+                UserWarning,
+            )
         spare = (1 - fraction) * total(comm, squares.sum())  # what the unmarked cells may hold
         # Bisect for the least value that must be marked. Positive floats are ordered as their bits are.
         low, high = 0, int(np.array(np.inf).view(np.int64))
@@ -70,6 +82,24 @@ class Estimate:
         marks = fd.Function(self.indicators.function_space(), name="marks")
         marks.dat.data_wo[:] = marked
         return marks
+
+
+def _has_moved(mesh: fd.MeshGeometry) -> bool:
+    """Whether its coordinates differ from those of its DMPlex, which are the ones that Firedrake refines."""
+    if mesh.extruded:  # it cannot be refined
+        return False
+    plex, cell = mesh.topology_dm, mesh.ufl_cell()
+    if plex.getCoordinateDim() != mesh.geometric_dimension:
+        return True
+    family = "CG" if not plex.getCoordinatesLocalized() else "DG" if cell.is_simplex else "DQ"
+    element = fd.VectorElement(family, cell, 1, dim=mesh.geometric_dimension, variant="equispaced")
+    stored = fd.Function(fd.FunctionSpace(mesh, element), val=coordinates_from_topology(mesh.topology, element))
+    # A Netgen mesh is curved again after refinement, so only its vertices count.
+    space = (stored if hasattr(mesh, "netgen_mesh") else mesh.coordinates).function_space()
+    agree_on_halos(mesh.comm, [mesh.coordinates])
+    with stop_annotating():
+        shifts = fd.Function(space).interpolate(mesh.coordinates - stored).dat.data_ro
+    return largest(mesh.comm, np.abs(shifts)) > _ROUNDING * largest(mesh.comm, np.abs(stored.dat.data_ro))
 
 
 def check_portable(f: AnySource) -> None:

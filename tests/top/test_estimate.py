@@ -1,5 +1,9 @@
 """The estimate of the finite element error, against sine series."""
 
+import re
+import warnings
+from pathlib import Path
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -171,3 +175,35 @@ def test_a_tol_that_hides_the_error_warns():
     with pytest.warns(AccuracyWarning, match="tol = 0.0001 hides"):
         estimate = A.estimate(f)
     assert estimate.error == pytest.approx(np.sqrt(fd.assemble((exact - estimate.solution) ** 2 * dx(degree=8))), 0.05)
+
+
+def mark_all(mesh):
+    return Estimate(None, 1.0, fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(1)).mark(1)
+
+
+@pytest.mark.parallel([1, 2])
+def test_mark_warns_if_refinement_would_undo_a_move():
+    for mesh in fd.SquareMesh(3, 3, 1e-10), fd.PeriodicUnitSquareMesh(4, 4), fd.UnitIcosahedralSphereMesh(1):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", UserWarning)
+            mark_all(mesh)
+        mesh.coordinates.dat.data[: mesh.comm.rank == 0] += 1e-3 * np.abs(gather(mesh.coordinates)).max()
+        with pytest.warns(UserWarning, match="old geometry"):
+            mark_all(mesh)
+    flat = fd.UnitSquareMesh(3, 3)
+    x, y = fd.SpatialCoordinate(flat)
+    for degree, place in (2, [x, y + fd.sin(3 * fd.pi * x) / 20]), (1, [x, y, x * y]):  # curved, and lifted
+        W = fd.VectorFunctionSpace(flat, "CG", degree, dim=len(place))
+        with pytest.warns(UserWarning, match="old geometry"):
+            mark_all(fd.Mesh(fd.Function(W).interpolate(fd.as_vector(place))))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("error:the mesh's coordinates")
+def test_the_manuals_remedy_keeps_a_moved_mesh():
+    page = (Path(__file__).parents[2] / "docs" / "adaptivity.md").read_text()
+    names = {**vars(fd), "FracLap": FracLap}
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)
+    mesh = names["mesh"].refine_marked_elements(mark_all(names["mesh"]))
+    x, y = fd.SpatialCoordinate(mesh)
+    assert fd.assemble(x**2 * y * dx) == pytest.approx(4.5) and fd.assemble(1 * fd.ds(mesh)) == pytest.approx(8)
