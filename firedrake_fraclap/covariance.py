@@ -20,7 +20,7 @@ from ufl.core.expr import Expr
 from .adjoint.floats import followed
 from .adjoint.nodal import NodalMeans, Scaled
 from .checks import positive_number, warn
-from .discretisation.forms import Coefficient, Forms, as_field, check_space, is_conforming
+from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
 from .discretisation.scalars import is_real_function
 from .discretisation.terminals import LIVE, agree_on_halos, terminals
 from .discretisation.watch import Watch
@@ -217,6 +217,8 @@ class MaternCovariance(CovarianceOperatorBase):
 def _check_choices(V: WithGeometry, power: float, boundary: object, seed: object, keywords: dict[str, Any]) -> None:
     if V.value_shape or not is_conforming(V) or not V.finat_element.has_pointwise_dual_basis:
         raise ValueError("V must be a scalar Lagrange space; for several fields, use MixedCovarianceOperator")
+    if horizontal_element(V) is not None:
+        raise ValueError("V is constant in the vertical; make the covariance on the base mesh, and copy its values")
     if power > arguments.LARGEST_POWER:
         raise ValueError(f"smoothness plus half the dimension must be at most {arguments.LARGEST_POWER:g}")
     if not isinstance(boundary, str) or boundary not in _BOUNDARIES:

@@ -6,16 +6,18 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import numpy as np
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import coordinates_from_topology
 from pyadjoint import stop_annotating
 
 from .checks import real_number, warn
 from .discretisation.boundary import BoundaryData
+from .discretisation.forms import horizontal_element
 from .discretisation.loads import AnySource, stands_for_function
 from .discretisation.terminals import agree_on_halos
 from .operations.state import State
@@ -120,7 +122,7 @@ class Estimator:
         self._system, self._tol, self._world, self._make = system, state.settings.tol, state.comms.world, make
         V = system.V
         self._degree = int(np.max(V.ufl_element().degree()))
-        self._space = fd.FunctionSpace(V.mesh(), V.ufl_element().reconstruct(degree=self._degree + 1))
+        self._space = fd.FunctionSpace(V.mesh(), _richer_element(V, self._degree + 1))
         self._bcs = None if system.boundary.conditions is None else list(map(self._carry, system.boundary.conditions))
         self._null_vectors = [fd.Function(self._space) for _ in system.nullspace.vectors]
 
@@ -189,6 +191,11 @@ class Estimator:
     def _carry(self, bc: fd.DirichletBC) -> fd.DirichletBC:
         component = bc.function_space().component
         return fd.DirichletBC(self._space if component is None else self._space.sub(component), 0, bc.sub_domain)
+
+
+def _richer_element(V: WithGeometry, degree: int) -> Any:
+    """That of ``V`` at this degree. What is constant in the vertical stays so."""
+    return V.ufl_element().reconstruct(degree=degree if horizontal_element(V) is None else (degree, 0))
 
 
 def _distance(solution: fd.Function, rich: fd.Function) -> Estimate:

@@ -43,7 +43,15 @@ def check_space(V: object) -> None:
 
 def is_conforming(V: WithGeometry) -> bool:
     """Whether ``V`` is a subspace of H¹."""
-    return V.ufl_element() in ufl.H1 and V.ufl_element().family() not in _NONCONFORMING
+    element = horizontal_element(V) or V.ufl_element()
+    return element in ufl.H1 and element.family() not in _NONCONFORMING
+
+
+def horizontal_element(V: WithGeometry) -> Any:
+    """The element on the base mesh if ``V`` is constant in the vertical, and else ``None``."""
+    element = V.ufl_element()
+    factors: Any = getattr(element.sub_elements[0] if element.sub_elements else element, "factor_elements", ())
+    return factors[0] if len(factors) == 2 and factors[1].family() == "Real" else None
 
 
 class Forms:
