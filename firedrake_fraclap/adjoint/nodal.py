@@ -27,6 +27,8 @@ from .parts import as_direction
 from .schedules import require_kept
 from .sources import Direction, derivative, real_gradient, zero_gradient
 
+_SAME_NODES = {None: "gll", "spectral": "gll"}  # the variant of DQ that has the nodes of a variant of Q
+
 
 class NodalMap(ABC):
     """A map from its ``dependencies`` to nodal values on ``space``. Its methods get stand-ins for all they read."""
@@ -110,7 +112,7 @@ class NodalMeans(NodalMap):
         self.space, self._name, self._expression = V, name, expression
         self._fixed = {key: number for key, number in fixed.items() if isinstance(number, AdjFloat)}
         self.dependencies = unique([*terminals(expression), *self._fixed.values(), geometry(V.mesh())])
-        self._broken = V.broken_space()
+        self._broken = _broken_space(V)
         with stop_annotating():
             self._cells = self._sums(np.ones_like(fd.Function(self._broken).dat.data_ro))
 
@@ -229,6 +231,14 @@ class NodalBlock(Block):
         if reason := self._map.refusal(dependency):
             raise NotImplementedError(reason)
         return dependency
+
+
+def _broken_space(V: WithGeometry) -> WithGeometry:
+    """The same nodes, cell by cell. Firedrake has no broken elements on hexahedra."""
+    if V.mesh().ufl_cell() != ufl.hexahedron:
+        return V.broken_space()
+    variant = V.ufl_element().variant()
+    return fd.FunctionSpace(V.mesh(), "DQ", V.ufl_element().degree(), variant=_SAME_NODES.get(variant, variant))
 
 
 def _field(space: WithGeometry, nodal: Array | float, out: Field | None = None) -> Field:
