@@ -29,6 +29,7 @@ from .operations import arguments
 from .parallel.collective import anywhere, collectively, largest, require_same
 from .quadrature.matern import robin_coefficient, variance
 from .smoothing import Roughening, Smoothing
+from .white_noise import generator, of_first_member
 
 _BOUNDARIES = ("robin", "natural", "zero")
 _OURS = ("s", "bcs", "coefficient", "reaction", "form", "mass", "nullspace", "quadrature")  # keywords of the operator
@@ -95,14 +96,15 @@ class MaternCovariance(CovarianceOperatorBase):
     ) -> None:
         check_space(V)
         mesh, dimension = V.mesh(), V.mesh().topological_dimension
-        with stop_annotating(), collectively(V.comm):
+        world = arguments.communicators(V.comm, keywords.get("ensemble")).world
+        with stop_annotating(), collectively(world):
             nu, self._tol = positive_number("smoothness", smoothness), arguments.tolerance(tol)
             _check_choices(V, nu + dimension / 2, boundary, seed, keywords)
             given = {"length": length, "sigma": sigma}
             fields = {name: as_field(name, value, mesh, [()]) for name, value in given.items()}
             square = (mesh.geometric_dimension,) * 2
             H = None if anisotropy is None else as_field("anisotropy", anisotropy, mesh, [square])
-        require_same(V.comm, {"smoothness": nu, "boundary": boundary, "seed": seed})
+        require_same(world, {"smoothness": nu, "boundary": boundary, "seed": seed})
         self._fields = {name: _following(given[name], field, mesh) for name, field in fields.items()}
         self._H = None if H is None else _following(anisotropy, H, mesh)
         self._V, self._power = V, nu + dimension / 2
@@ -122,7 +124,7 @@ class MaternCovariance(CovarianceOperatorBase):
         form = _with_fixed_quadrature(_stiffness(V, kappa, self._H, beta, unit))
         self._make = partial(FracLap, V, form=form, bcs=bcs, **keywords)
         self._root = self._make(s=self._power / 2, tol=self._tol)
-        self._rng = WhiteNoiseGenerator(V, seed=seed)
+        self._rng = generator(V, seed)
 
     def function_space(self) -> WithGeometry:
         """Return ``V``."""
@@ -138,6 +140,7 @@ class MaternCovariance(CovarianceOperatorBase):
         with stop_annotating():
             noise = (rng or self._rng).sample()
         scale = self._scale()
+        noise = of_first_member(noise, self._root._state)
         smoothing = Smoothing(self._power / 2, noise_dimension=self._V.mesh().topological_dimension)
         return Scaled(self._root._run(smoothing, noise)[0], scale, 1)(tensor)
 

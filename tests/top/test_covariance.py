@@ -13,7 +13,7 @@ from firedrake.adjoint import (
     WhiteNoiseGenerator,
     taylor_test,
 )
-from oracle import dense, distance, gather, noise, square
+from oracle import Dense, dense, distance, gather, noise, square
 from scipy.special import gamma, kv
 
 from firedrake_fraclap import AccuracyWarning, MaternCovariance
@@ -196,3 +196,43 @@ def test_the_norm_of_an_action_on_a_rough_load(lanes):
     x = B.apply_action(load)
     assert B.norm(x) == pytest.approx(gather(load) @ gather(x), rel=1e-2)
     assert np.linalg.norm(gather(B.apply_inverse(x)) - gather(load)) < 1e-2 * np.linalg.norm(gather(load))
+
+
+def warped_hexahedra(n):
+    mesh = fd.UnitCubeMesh(n, n, n, hexahedral=True)
+    x = mesh.coordinates.dat.data
+    x += 0.3 * x * np.roll(x, 1, axis=1) * np.roll(x, 2, axis=1)
+    return mesh
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.filterwarnings("ignore:the mesh is too coarse")
+@pytest.mark.parametrize(("n", "degree"), [(3, 1), pytest.param(2, 3, marks=pytest.mark.slow)])
+def test_hexahedra(n, degree):
+    V = fd.FunctionSpace(warped_hexahedra(n), "CG", degree)
+    u, v, sigma = fd.TrialFunction(V), fd.TestFunction(V), 1 + fd.SpatialCoordinate(V.mesh())[0] ** 2
+    B = MaternCovariance(V, 0.5, 1.0, sigma, boundary="natural", seed=1)  # κ = 1, α = 2 and τ² = 8π σ²
+    oracle = Dense(V, (u * v + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx, bcs=None)
+    root = np.sqrt(8 * np.pi) * (1 + nodes(V)[:, :1] ** 2) * oracle.vectors / oracle.values
+    load = fd.assemble(noise(V) * v * fd.dx)
+    assert oracle.error(B.apply_action(load), root @ root.T @ gather(load)) < 1e-6
+    assert B.norm(B.sample()) == pytest.approx(V.dim(), abs=4 * np.sqrt(2 * V.dim()))
+    white = np.linalg.solve(np.linalg.cholesky(oracle.M), np.transpose([gather(B.rng().sample()) for _ in range(400)]))
+    assert white.var() == pytest.approx(1, abs=0.03) and np.abs(np.cov(white) - np.eye(V.dim())).max() < 0.3
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("seed", [None, 3])
+def test_the_members_of_an_ensemble_get_one_sample(seed):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    V = square(10, comm=ensemble.comm, reorder=bool(ensemble.ensemble_rank))
+    B = MaternCovariance(V, 1.3, 0.3, seed=seed, ensemble=ensemble)
+    x, order = B.sample(), np.lexsort(nodes(V).round(9).T)
+    first, second = fd.COMM_WORLD.allgather(gather(x)[order])
+    assert first == pytest.approx(second, abs=1e-10) and distance(B.sample(), x) > 0.1
+    alone = MaternCovariance(V, 1.3, 0.3, seed=seed)
+    assert alone.norm(x) == pytest.approx(V.dim(), abs=6 * np.sqrt(2 * V.dim()))
+    if seed is not None:
+        assert first == pytest.approx(fd.COMM_WORLD.bcast(gather(alone.sample())[order]), abs=1e-4)
+    with pytest.raises(ValueError, match="^seed differs"):
+        MaternCovariance(V, 1.3, 0.3, seed=ensemble.ensemble_rank, ensemble=ensemble)
