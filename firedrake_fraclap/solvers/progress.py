@@ -11,7 +11,7 @@ _WIDTH = 30
 
 
 @contextmanager
-def progress_bar(count: int, shown: bool) -> Iterator[Callable[[int], None]]:
+def progress_bar(count: int, shown: bool, unit: str = "shifts") -> Iterator[Callable[[int], None]]:
     """Yield a function that ticks off some of ``count`` solves. A log file gets ten updates, a terminal many."""
     done, drawn, start = 0, -1, time.perf_counter()
     steps = 100 if sys.stderr.isatty() else 10
@@ -24,7 +24,7 @@ def progress_bar(count: int, shown: bool) -> Iterator[Callable[[int], None]]:
             bar = "#" * (_WIDTH * done // count)
             seconds = time.perf_counter() - start
             print(
-                f"\rFracLap [{bar:<{_WIDTH}}] {done}/{count} shifts, {seconds:.1f} s",
+                f"\rFracLap [{bar:<{_WIDTH}}] {done}/{count} {unit}, {seconds:.1f} s",
                 end="",
                 file=sys.stderr,
                 flush=True,
