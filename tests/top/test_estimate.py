@@ -143,6 +143,7 @@ def wave_with_offset(n, offset, scale=1.0, length=1.0, tol=1e-10):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_units_and_offsets_change_nothing():
     A, f, exact = wave_with_offset(12, 0)
     plain = A.estimate(f)
@@ -152,7 +153,8 @@ def test_units_and_offsets_change_nothing():
         A, f, _ = wave_with_offset(12, offset, scale, length)
         estimate = A.estimate(f)
         assert estimate.error / (scale * length) == pytest.approx(true, rel=0.02)
-        changes = gather(estimate.indicators) / (scale * length) - gather(plain.indicators)
+        # Sorted, for each mesh may be partitioned in its own way.
+        changes = np.sort(gather(estimate.indicators)) / (scale * length) - np.sort(gather(plain.indicators))
         assert np.linalg.norm(changes) < 0.05 * true
 
 
@@ -200,6 +202,7 @@ def test_mark_warns_if_refinement_would_undo_a_move():
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("error:the mesh's coordinates")
+@pytest.mark.slow
 def test_the_manuals_remedy_keeps_a_moved_mesh():
     page = (Path(__file__).parents[2] / "docs" / "adaptivity.md").read_text()
     names = {**vars(fd), "FracLap": FracLap}
