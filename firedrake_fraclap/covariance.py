@@ -19,16 +19,18 @@ from ufl.core.expr import Expr
 
 from .adjoint.floats import followed
 from .adjoint.nodal import NodalMeans, Scaled
-from .checks import positive_number, warn
+from .checks import flag, positive_number, warn
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
 from .discretisation.scalars import is_real_function
 from .discretisation.terminals import LIVE, agree_on_halos, terminals
 from .discretisation.watch import Watch
 from .laplacian import FracLap
+from .narrows import Narrows
 from .operations import arguments
 from .parallel.collective import anywhere, collectively, largest, require_same
 from .quadrature.matern import robin_coefficient, variance
 from .smoothing import Roughening, Smoothing
+from .variance import Sampling, Variance
 from .white_noise import generator, of_first_member
 
 _BOUNDARIES = ("robin", "natural", "zero")
@@ -37,6 +39,10 @@ _COARSE = 0.5  # a spacing of the nodes, over `length`, above which a sample lac
 
 # apply_inverse amplifies the errors of apply_action by the condition number to the power α, so both are held tighter.
 _TIGHTER, _TIGHTEST = 1e-4, 1e-10
+
+_ACCURACY = 0.05  # of a variance, by default
+# The two streams differ, so that `variance` shows the error of a normalisation. No user is likely to pick either.
+_NORMALISING_SEED, _VARIANCE_SEED = 0x6D617465726E01, 0x6D617465726E02
 
 
 class MaternCovariance(CovarianceOperatorBase):
@@ -61,7 +67,12 @@ class MaternCovariance(CovarianceOperatorBase):
     anisotropy : tensor, optional
         :math:`H`, symmetric and positive. It stretches :math:`\ell` by the root of each eigenvalue.
     boundary : "robin", "natural" or "zero"
-        The first keeps the variance near :math:`\sigma^2` up to the boundary. The second doubles it along an edge.
+        The first keeps the variance near :math:`\sigma^2` up to the boundary, and warns where the domain is too narrow
+        for that. The second doubles it along an edge.
+    normalise : bool
+        Rescale the field node by node, so that its variance is :math:`\sigma^2` everywhere, to the default accuracy of
+        :meth:`variance`. That is done at first use, and again after ``length``, ``anisotropy`` or the mesh has changed.
+        There are then no derivatives in those. It does not go with ``boundary="zero"``.
     seed : int, optional
         Repeats the samples, on the same mesh and number of ranks.
     tol, **keywords
@@ -90,6 +101,7 @@ class MaternCovariance(CovarianceOperatorBase):
         *,
         anisotropy: Coefficient | None = None,
         boundary: str = "robin",
+        normalise: bool = False,
         seed: int | None = None,
         tol: float = 1e-6,
         **keywords: Any,
@@ -100,11 +112,13 @@ class MaternCovariance(CovarianceOperatorBase):
         with stop_annotating(), collectively(world):
             nu, self._tol = positive_number("smoothness", smoothness), arguments.tolerance(tol)
             _check_choices(V, nu + dimension / 2, boundary, seed, keywords)
+            if (normalise := flag("normalise", normalise)) and boundary == "zero":
+                raise ValueError('normalise cannot rescale a variance of zero; use boundary="robin" or "natural"')
             given = {"length": length, "sigma": sigma}
             fields = {name: as_field(name, value, mesh, [()]) for name, value in given.items()}
             square = (mesh.geometric_dimension,) * 2
             H = None if anisotropy is None else as_field("anisotropy", anisotropy, mesh, [square])
-        require_same(world, {"smoothness": nu, "boundary": boundary, "seed": seed})
+        require_same(world, {"smoothness": nu, "boundary": boundary, "normalise": normalise, "seed": seed})
         self._fields = {name: _following(given[name], field, mesh) for name, field in fields.items()}
         self._H = None if H is None else _following(anisotropy, H, mesh)
         self._V, self._power = V, nu + dimension / 2
@@ -118,13 +132,19 @@ class MaternCovariance(CovarianceOperatorBase):
             fd.Constant(variance(nu, dimension) ** -0.5) * self._fields["sigma"] * _determinant(self._H, mesh) ** 0.25
         )
         tau = size * (kappa / unit) ** fd.Constant(nu) * unit ** (-dimension / 2)
-        self._tau = NodalMeans("sigma, length and anisotropy", tau, V, fixed={"smoothness": smoothness})
+        name, amplitude = ("sigma", self._fields["sigma"]) if normalise else ("sigma, length and anisotropy", tau)
+        self._amplitude = NodalMeans(name, amplitude, V, fixed={"smoothness": smoothness})
         beta = robin_coefficient(nu) if boundary == "robin" else None
         bcs = "on_boundary" if boundary == "zero" else None
         form = _with_fixed_quadrature(_stiffness(V, kappa, self._H, beta, unit))
         self._make = partial(FracLap, V, form=form, bcs=bcs, **keywords)
         self._root = self._make(s=self._power / 2, tol=self._tol)
         self._rng = generator(V, seed)
+        self._narrows: Narrows | None = None
+        self._deviation = self._variance_map(_ACCURACY, _NORMALISING_SEED, power=0.5) if normalise else None
+        if beta is not None and not normalise:
+            self._narrows = Narrows(self._root._state, (kappa / unit) ** 2, nu, beta)
+            self._narrows.check()
 
     def function_space(self) -> WithGeometry:
         """Return ``V``."""
@@ -166,6 +186,37 @@ class MaternCovariance(CovarianceOperatorBase):
         self._check_arguments(fd.Function, x=x)
         return fd.assemble(self._root.apply(Scaled(x, self._scale(), -1)()) ** 2 * fd.dx)
 
+    def variance(self, accuracy: float = _ACCURACY) -> fd.Function:
+        """Return the variance at each node.
+
+        It repeats itself on the same mesh and number of ranks, and does not draw from the stream of :meth:`sample`.
+        It is taped, with a derivative in ``sigma`` only.
+
+        Parameters
+        ----------
+        accuracy : float
+            The relative standard error of each value, between 0 and 1. It costs at most ``2.4 / accuracy²`` loose
+            solves, which ``progress=True`` shows.
+        """
+        world = self._root._state.comms.world
+        with collectively(world):
+            if not (accuracy := positive_number("accuracy", accuracy)) < 1:
+                raise ValueError(f"accuracy is relative, and must lie between 0 and 1, not {accuracy}")
+        require_same(world, {"accuracy": accuracy})
+        scale = self._scale()
+        return Scaled(self._variance_map(accuracy, _VARIANCE_SEED, power=1)(), scale, 2)()
+
+    def _variance_map(self, accuracy: float, seed: int, power: float) -> Variance:
+        """For the field before it is scaled."""
+        sampling = Sampling(self._power / 2, accuracy, self._rng, seed, self._root._state.settings.progress)
+        return Variance(self._sampler._state, sampling, power)
+
+    @cached_property
+    def _sampler(self) -> FracLap:
+        """The operator for variances. Their many solves would change the others' choice of solver, and draw bars."""
+        with stop_annotating():
+            return self._make(s=self._power / 2, progress=False)
+
     @cached_property
     def _whole(self) -> FracLap:
         """The tighter operator, whose calls and their replays warn only if they may miss the user's ``tol``."""
@@ -177,7 +228,10 @@ class MaternCovariance(CovarianceOperatorBase):
     def _scale(self) -> fd.Function:
         """``τ`` at the nodes, for the present values of the fields."""
         self._check_fields()
-        return self._tau()
+        if self._narrows is not None:
+            self._narrows.check()
+        amplitude = self._amplitude()
+        return amplitude if self._deviation is None else Scaled(amplitude, self._deviation(), -1)()
 
     def _check_arguments(self, kind: type, **given: object) -> None:
         space = self._V if kind is fd.Function else self._V.dual()

@@ -6,6 +6,7 @@ import math
 
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import erfcx
 
 
 def variance(smoothness: float, dimension: int) -> float:
@@ -31,3 +32,15 @@ def robin_coefficient(smoothness: float, ratio: float | None = None) -> float:
 
     largest = 12.0  # beyond it the condition is as good as Dirichlet's, which only ν < 0.03 asks for
     return math.exp(largest if excess(largest) < 0 else brentq(excess, -5, largest))
+
+
+def corner_value(beta: float, power: int, dimension: int) -> float:
+    """``(1 - Δ)^-power 1`` in the corner of an orthant, under ``∂u/∂n + β u = 0``.
+
+    The heat equation separates the axes, and leaves ``erfcx(β √t)`` of a constant at the end of a half-line.
+    """
+
+    def integrand(t: float) -> float:
+        return float(t ** (power - 1) * math.exp(-t) * erfcx(beta * math.sqrt(t)) ** dimension)
+
+    return float(quad(integrand, 0, math.inf)[0]) / math.gamma(power)

@@ -10,7 +10,7 @@ from taping import check_tape, rough
 
 from firedrake_fraclap import FracLap, MaternCovariance
 
-pytestmark = [pytest.mark.usefixtures("tape"), pytest.mark.filterwarnings("ignore:the mesh is too coarse")]
+pytestmark = [pytest.mark.usefixtures("tape"), pytest.mark.filterwarnings("ignore:the (mesh|domain) is too")]
 
 METHODS = ["sample", "apply_action", "apply_inverse", "norm"]
 
@@ -199,3 +199,36 @@ def test_a_replay_warns_no_more_than_the_call():
     j = term(B, "apply_inverse", B.apply_action(load))
     assert B._whole.stats.error_bound > 1e-8
     assert ReducedFunctional(j, Control(load))(load) == pytest.approx(j, rel=1e-9)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
+def test_normalised_in_the_argument_and_sigma(V, method):
+    check_tape(lambda loop, x, f: term(covariance(V, sigma=f**2, normalise=True), method, x), [V, V], hessian=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("normalise", [False, True])
+def test_the_variance_in_sigma(V, normalise):
+    check_tape(lambda loop, a: fd.assemble(covariance(V, sigma=a, normalise=normalise).variance() ** 2 * dx), [float])
+
+
+@pytest.mark.parametrize("method", quick("norm"))
+def test_a_replay_normalises_anew_but_has_no_gradient_in_length_or_anisotropy(V, method):
+    def cost(length, a):
+        B = covariance(V, length, anisotropy=[[a, 0.2], [0.2, 1]], normalise=True)
+        return term(B, method, x) + fd.assemble(length**2 * dx) + a**2
+
+    x, given, others = rough(V, 0), [rough(V, 1), AdjFloat(1.0)], [rough(V, 2, mean=2.0), AdjFloat(1.5)]
+    j = cost(*given)
+    with stop_annotating():
+        fresh = cost(*others)
+    J = ReducedFunctional(j, [Control(each) for each in given])
+    assert J(others) == pytest.approx(fresh, rel=2e-3) and J(given) == pytest.approx(j, rel=1e-9)
+    for control in given:
+        J = ReducedFunctional(j, Control(control))
+        with pytest.raises(NotImplementedError, match="normalise=True"):
+            J.derivative()
+        with pytest.raises(NotImplementedError, match="normalise=True"):
+            J.tlm(control)

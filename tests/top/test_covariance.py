@@ -19,6 +19,8 @@ from scipy.special import gamma, kv
 from firedrake_fraclap import AccuracyWarning, MaternCovariance
 from firedrake_fraclap.quadrature.matern import robin_coefficient
 
+pytestmark = pytest.mark.filterwarnings("ignore:the domain is too narrow")
+
 
 def matern(nu, length, r):
     z = np.maximum(np.sqrt(2 * nu) * r / length, 1e-12)
@@ -175,7 +177,16 @@ def test_bad_parameters_and_a_coarse_mesh():
         B.sample()
 
 
-@pytest.mark.parametrize(("nu", "tol"), [(3, 1e-2), (8, 1e-2), (8, 1e-6), (11, 1e-2), (14, 1e-2), (19, 1e-6)])
+@pytest.mark.parametrize(
+    ("nu", "tol"),
+    [
+        (8, 1e-2),
+        *(
+            pytest.param(*each, marks=pytest.mark.slow)
+            for each in [(3, 1e-2), (8, 1e-6), (11, 1e-2), (14, 1e-2), (19, 1e-6)]
+        ),
+    ],
+)
 def test_the_norm_of_a_sample_is_that_of_its_noise_or_warns(nu, tol, solver):
     V = square(20)
     white, M = gather(WhiteNoiseGenerator(V, seed=1).sample()), dense(fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx)
@@ -190,6 +201,7 @@ def test_the_norm_of_a_sample_is_that_of_its_noise_or_warns(nu, tol, solver):
 
 
 @pytest.mark.parallel([1, 2])
+@pytest.mark.slow
 def test_the_norm_of_an_action_on_a_rough_load(lanes):
     V = square(20)
     B, load = MaternCovariance(V, 4, 0.5, tol=1e-2), fd.assemble(noise(V) * fd.TestFunction(V) * fd.dx)
@@ -205,7 +217,6 @@ def warped_hexahedra(n):
     return mesh
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 @pytest.mark.parametrize(("n", "degree"), [(3, 1), pytest.param(2, 3, marks=pytest.mark.slow)])
 def test_hexahedra(n, degree):
@@ -221,8 +232,15 @@ def test_hexahedra(n, degree):
     assert white.var() == pytest.approx(1, abs=0.03) and np.abs(np.cov(white) - np.eye(V.dim())).max() < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("seed", [None, 3])
+@pytest.mark.filterwarnings("ignore:the mesh is too coarse")
+def test_hexahedra_on_two_ranks():
+    test_hexahedra(3, 1)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("seed", [None, pytest.param(3, marks=pytest.mark.slow)])
 def test_the_members_of_an_ensemble_get_one_sample(seed):
     ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
     V = square(10, comm=ensemble.comm, reorder=bool(ensemble.ensemble_rank))
