@@ -93,11 +93,47 @@ def test_fitzhugh_nagumo(demo):
 
 @pytest.mark.parallel([1, 2])
 def test_matern(demo):
-    variances = demo("matern", "--cells", "48", "--kappa", "5", "--samples", "2", "--nu", "1.3", "2.4")
+    variances = demo("matern", "--cells", "48", "--kappa", "5", "--samples", "2", "--no-inlet", "--nu", "1.3", "2.4")
     for nu in 1.3, 2.4:
         assert variances[nu, "robin"] == pytest.approx([1] * 9, abs=0.25)
         assert variances[nu, "robin"][-1] == pytest.approx(1, abs=0.05)
     assert variances[2.4, "natural"][0] > 2
+
+
+@pytest.mark.slow
+@pytest.mark.parallel([1, 2])
+def test_materns_inlet(demo):
+    with pytest.warns(UserWarning, match="too narrow"):
+        variances = demo("matern", "--cells", "48", "--kappa", "5", "--samples", "1", "--points", "3", "--nu", "1.3")
+    assert variances[2.5, "inlet"][-1] < 0.1 and variances[2.5, "normalised inlet"] == pytest.approx([1] * 3, abs=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+def test_kriging_on_two_ranks(demo):
+    test_kriging(demo)
+
+
+def test_kriging(demo):
+    import firedrake as fd
+    from dense_matern import exact_covariance
+    from oracle import gather
+
+    results = demo("kriging", "--cells", "10", "--points", "12", "--noise", "0.2", "--samples", "40")
+    V = results["mean"].function_space()
+    # The hat functions of a square grid whose diagonals fall to the right.
+    x, y = (
+        10 * (results["points"][:, [i]] - gather(fd.Function(V).interpolate(each)))
+        for i, each in enumerate(fd.SpatialCoordinate(V.mesh()))
+    )
+    H = np.maximum(1 - np.max(np.abs([x, y, x + y]), axis=0), 0)
+    posterior = np.linalg.inv(np.linalg.inv(exact_covariance(V, 1.5, 0.25)) + H.T @ H / 0.2**2)
+    mean = posterior @ H.T @ results["data"] / 0.2**2
+    assert gather(results["mean"]) == pytest.approx(mean, abs=1e-6)
+    offsets = np.transpose([gather(each) - mean for each in results["samples"]])
+    for rows, slack in (np.eye(V.dim()), 0.08), (H, 0.25):  # four standard errors
+        white = np.linalg.solve(np.linalg.cholesky(rows @ posterior @ rows.T), rows @ offsets)
+        assert np.mean(white**2) == pytest.approx(1, abs=slack)
 
 
 @pytest.mark.parallel([1, 2])
