@@ -1,14 +1,25 @@
 """Matérn fields against the formula."""
 
+import warnings
+
 import firedrake as fd
 import numpy as np
 import pytest
-from firedrake.adjoint import Control, CovarianceMat, MixedCovarianceOperator, ReducedFunctional, taylor_test
-from oracle import distance, gather, noise, square
+from firedrake.adjoint import (
+    Control,
+    CovarianceMat,
+    MixedCovarianceOperator,
+    ReducedFunctional,
+    WhiteNoiseGenerator,
+    taylor_test,
+)
+from oracle import Dense, dense, distance, gather, noise, square
 from scipy.special import gamma, kv
 
-from firedrake_fraclap import MaternCovariance
+from firedrake_fraclap import AccuracyWarning, MaternCovariance
 from firedrake_fraclap.quadrature.matern import robin_coefficient
+
+pytestmark = pytest.mark.filterwarnings("ignore:the domain is too narrow")
 
 
 def matern(nu, length, r):
@@ -164,3 +175,82 @@ def test_bad_parameters_and_a_coarse_mesh():
     length.assign(0.1)
     with pytest.warns(UserWarning, match="too coarse"):
         B.sample()
+
+
+@pytest.mark.parametrize(
+    ("nu", "tol"),
+    [
+        (8, 1e-2),
+        *(
+            pytest.param(*each, marks=pytest.mark.slow)
+            for each in [(3, 1e-2), (8, 1e-6), (11, 1e-2), (14, 1e-2), (19, 1e-6)]
+        ),
+    ],
+)
+def test_the_norm_of_a_sample_is_that_of_its_noise_or_warns(nu, tol, solver):
+    V = square(20)
+    white, M = gather(WhiteNoiseGenerator(V, seed=1).sample()), dense(fd.TrialFunction(V) * fd.TestFunction(V) * fd.dx)
+    B = MaternCovariance(V, nu, 0.6, seed=1, tol=tol, solver_parameters=solver)
+    x = B.sample()
+    for squared_norm in B.norm, lambda x: gather(B.apply_inverse(x)) @ gather(x):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", AccuracyWarning)
+            value = squared_norm(x)
+        if nu <= 8 or not any(each.category is AccuracyWarning for each in caught):
+            assert value == pytest.approx(white @ np.linalg.solve(M, white), rel=max(2 * tol, 1e-3))
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.slow
+def test_the_norm_of_an_action_on_a_rough_load(lanes):
+    V = square(20)
+    B, load = MaternCovariance(V, 4, 0.5, tol=1e-2), fd.assemble(noise(V) * fd.TestFunction(V) * fd.dx)
+    x = B.apply_action(load)
+    assert B.norm(x) == pytest.approx(gather(load) @ gather(x), rel=1e-2)
+    assert np.linalg.norm(gather(B.apply_inverse(x)) - gather(load)) < 1e-2 * np.linalg.norm(gather(load))
+
+
+def warped_hexahedra(n):
+    mesh = fd.UnitCubeMesh(n, n, n, hexahedral=True)
+    x = mesh.coordinates.dat.data
+    x += 0.3 * x * np.roll(x, 1, axis=1) * np.roll(x, 2, axis=1)
+    return mesh
+
+
+@pytest.mark.filterwarnings("ignore:the mesh is too coarse")
+@pytest.mark.parametrize(("n", "degree"), [(3, 1), pytest.param(2, 3, marks=pytest.mark.slow)])
+def test_hexahedra(n, degree):
+    V = fd.FunctionSpace(warped_hexahedra(n), "CG", degree)
+    u, v, sigma = fd.TrialFunction(V), fd.TestFunction(V), 1 + fd.SpatialCoordinate(V.mesh())[0] ** 2
+    B = MaternCovariance(V, 0.5, 1.0, sigma, boundary="natural", seed=1)  # κ = 1, α = 2 and τ² = 8π σ²
+    oracle = Dense(V, (u * v + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx, bcs=None)
+    root = np.sqrt(8 * np.pi) * (1 + nodes(V)[:, :1] ** 2) * oracle.vectors / oracle.values
+    load = fd.assemble(noise(V) * v * fd.dx)
+    assert oracle.error(B.apply_action(load), root @ root.T @ gather(load)) < 1e-6
+    assert B.norm(B.sample()) == pytest.approx(V.dim(), abs=4 * np.sqrt(2 * V.dim()))
+    white = np.linalg.solve(np.linalg.cholesky(oracle.M), np.transpose([gather(B.rng().sample()) for _ in range(400)]))
+    assert white.var() == pytest.approx(1, abs=0.03) and np.abs(np.cov(white) - np.eye(V.dim())).max() < 0.3
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+@pytest.mark.filterwarnings("ignore:the mesh is too coarse")
+def test_hexahedra_on_two_ranks():
+    test_hexahedra(3, 1)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("seed", [None, pytest.param(3, marks=pytest.mark.slow)])
+def test_the_members_of_an_ensemble_get_one_sample(seed):
+    ensemble = fd.Ensemble(fd.COMM_WORLD, 1)
+    V = square(10, comm=ensemble.comm, reorder=bool(ensemble.ensemble_rank))
+    B = MaternCovariance(V, 1.3, 0.3, seed=seed, ensemble=ensemble)
+    x, order = B.sample(), np.lexsort(nodes(V).round(9).T)
+    first, second = fd.COMM_WORLD.allgather(gather(x)[order])
+    assert first == pytest.approx(second, abs=1e-10) and distance(B.sample(), x) > 0.1
+    alone = MaternCovariance(V, 1.3, 0.3, seed=seed)
+    assert alone.norm(x) == pytest.approx(V.dim(), abs=6 * np.sqrt(2 * V.dim()))
+    if seed is not None:
+        assert first == pytest.approx(fd.COMM_WORLD.bcast(gather(alone.sample())[order]), abs=1e-4)
+    with pytest.raises(ValueError, match="^seed differs"):
+        MaternCovariance(V, 1.3, 0.3, seed=ensemble.ensemble_rank, ensemble=ensemble)
