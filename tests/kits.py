@@ -232,7 +232,7 @@ class TwinKit(Kit):
             parameters = exact if bounds is None else {**exact, "snes_type": "vinewtonrsls"}
             limits = {} if bounds is None else {"bounds": tuple(each.copy(deepcopy=True) for each in bounds)}
             # Firedrake has no gradient in an expression as boundary data.
-            data = [fd.Function(V.collapse()).interpolate(g) for V, g, _ in conditions]
+            data = [fd.Function(V.collapse()).interpolate(g) if V.component is None else g for V, g, _ in conditions]
             bcs = [fd.DirichletBC(V, g, where) for (V, _, where), g in zip(conditions, data, strict=True)]
             problem = fd.NonlinearVariationalProblem(F, self.w, bcs)
             fd.NonlinearVariationalSolver(problem, solver_parameters=parameters).solve(**limits)

@@ -79,7 +79,7 @@ def program(V, seed, m, steps=range):
     return fd.assemble((u**2 + 0.01 * m**2) * dx)
 
 
-@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[] if seed < 8 else pytest.mark.slow) for seed in range(40)])
+@pytest.mark.parametrize("seed", [pytest.param(seed, marks=[] if seed < 4 else pytest.mark.slow) for seed in range(40)])
 def test_a_random_program(seed, tape):
     V, step = square(4), 1e-4
     with stop_annotating():

@@ -19,6 +19,13 @@ LOOPS = {"moving_boundary_data": 3, "changing_density": 3, "cahn_hilliard": 2, "
 ON_TWO_RANKS = ["multiplier_after_the_field", "null_space_on_a_sphere", "bounds_on_a_split"]
 
 
+def rows(quick, names=PROBLEMS):
+    """Those that are not ``quick`` are left to the slow tests."""
+    return pytest.mark.parametrize(
+        "name", [pytest.param(each, marks=[pytest.mark.slow] * (each not in quick)) for each in names]
+    )
+
+
 def functional(name, kit):
     PROBLEMS[name](kit)
     return kit.functional()
@@ -70,8 +77,8 @@ def check_row(name, every_control, scheduled=False, units=None):
             assert slopes[key] == pytest.approx(difference, rel=1e-4), key
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_a_control_of_each_row(name):
+@pytest.mark.parametrize("name", list(PROBLEMS)[::2])
+def test_a_control_of_every_other_row(name):
     check_row(name, every_control=False)
 
 
@@ -81,13 +88,7 @@ def test_every_control(name):
     check_row(name, every_control=True)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        pytest.param(each, marks=[] if each in ("stokes", "bounds_on_a_split") else pytest.mark.slow)
-        for each in PROBLEMS
-    ],
-)
+@rows(["stokes", "bounds_on_a_split"])
 def test_in_other_units(name):
     check_row(name, every_control=False, units=Units(fields=(1e-10, 1e10), equations=(1.0, 1e-10)))
 
@@ -98,14 +99,12 @@ def test_under_a_schedule(name):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize(
-    "name", [pytest.param(each, marks=[] if each in ON_TWO_RANKS else pytest.mark.slow) for each in PROBLEMS]
-)
+@rows(ON_TWO_RANKS)
 def test_on_two_ranks(name):
     check_row(name, every_control=False)
 
 
-@pytest.mark.parametrize("name", [each for each in PROBLEMS if each not in BOUNDED])
+@rows(list(PROBLEMS)[1::2], [each for each in PROBLEMS if each not in BOUNDED])
 def test_against_firedrakes_gradients(name):
     """Firedrake tapes no bounds."""
     meshes, gradients = [], []

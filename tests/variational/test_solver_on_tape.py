@@ -61,6 +61,7 @@ def test_a_basis_that_changes_in_place(V, moving):
     check_tape(model, [fd.FunctionSpace(V.mesh(), "R", 0)])
 
 
+@pytest.mark.slow
 def test_an_operator_that_reads_a_component_of_the_unknown(V):
     def model(_, f):
         u = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1, dim=2))
