@@ -191,11 +191,18 @@ class Link:
             set_values(setting.stand_in, values)
 
     def _response(self, values: Array, outcome: Result) -> Response:
-        """``tol`` and the bound refer to the L² norm, so a value may have its own share or the mean one."""
-        boundary = self.state.system.boundary
+        """``tol`` and the bound refer to the L² norm, so a value may have its own share or the mean one.
+
+        The components of a vector may have different units, so each has its own part of the noise.
+        """
+        boundary, count = self.state.system.boundary, self.state.system.V.block_size
+        masses = boundary.join(self._masses, np.zeros(len(boundary.fixed)))
+        peak = outcome.norms[0] or 1.0
+        squares = total(self.state.comms.mesh, (masses * (values / peak) ** 2).reshape(-1, count).sum(axis=0))
+        norms = outcome.norms[0] * np.resize(np.sqrt(squares / squares.sum()) if squares.any() else [1.0], len(values))
         root_volume = float(total(self.state.comms.mesh, self._masses.sum())) ** 0.5 or 1.0
         free = boundary.join(np.ones(len(boundary.free)))
-        noise = self.state.settings.tol * np.maximum(np.abs(values), outcome.norms[0] / root_volume) * free
+        noise = self.state.settings.tol * np.maximum(np.abs(values), norms / root_volume) * free
         return Response(values, noise, outcome.errors[0] / root_volume * free)
 
 

@@ -84,7 +84,7 @@ class Stopping:
         floor = self._at_least_typical(jacobian.spread(_ROUNDING * np.abs(x), transposed))
         if step is None:
             self._first_floor, self._first_noise, self._guess = floor, self._noise, largest
-        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._rows(self._first))
+        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._typical(self._first_rows))
         blur = self._stol * atoms.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
         self._blur: Array = np.zeros(len(x))
         earlier, self._steps = self._steps, self._steps if step is None else atoms.largest(step)
@@ -121,7 +121,7 @@ class Stopping:
         """
         atoms, first = self._atoms, np.where(self._first > 0, self._first, np.inf)
         progress = np.max(self._sizes / first, where=~self.solved, initial=0.0)
-        targets = self._allowed() + self._floor + self._blur + _REACHABLE * progress * self._rows(self._first)
+        targets = self._allowed() + self._floor + self._blur + _REACHABLE * progress * self._typical(self._first_rows)
         if (known := (relative := self._size(targets) / first) > 0).any():
             limit = _SPREAD * relative[known].min()
             targets *= (limit / np.maximum(relative, limit))[self._labels]
@@ -154,7 +154,11 @@ class Stopping:
 
     def _at_least_typical(self, rows: Array) -> Array:
         """For rounding, which does not cancel where a row's entries do."""
-        return np.maximum(rows, self._rows(self._size(rows)))
+        return np.maximum(rows, self._typical(rows))
+
+    def _typical(self, rows: Array) -> Array:
+        """Each row's share of their size. Soft rows with more than their share must not raise that of the others."""
+        return np.minimum(self._rows(self._size(rows)), self._atoms.rms(rows, self._free)[self._labels])
 
     def _size(self, rows: Array) -> Array:
         """One number for each atom."""

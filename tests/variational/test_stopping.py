@@ -238,3 +238,26 @@ def test_a_contact_by_a_large_penalty_is_that_by_a_bound():
     FractionalSolver((A(u) - 5) * v * dx + 1e10 * fd.max_value(u - 0.3, 0) * v * lumped, u).solve()
     FractionalSolver((A(right) - 5) * v * dx, right).solve((fd.Function(V), fd.Function(V).assign(0.3)))
     assert distance(u, right) < 1e-7
+
+
+def test_the_components_under_one_operator_may_have_other_units():
+    V = square(6)
+    U, unit = fd.VectorFunctionSpace(V.mesh(), "CG", 1), fd.Constant(1)
+    u, v, right = fd.Function(U), fd.TestFunction(U), fd.Function(V)
+    FractionalSolver((FracLap(V, 0.4)(right) + 1e3 * right**3 - 1) * fd.TestFunction(V) * dx, right).solve()
+    F = (inner(FracLap(U, 0.4)(u), v) - v[0] + unit * (1e3 * (u[1] / unit) ** 3 - 1) * v[1]) * dx
+    solver = FractionalSolver(F, u)
+    for small in 1e-6, 1e-10:
+        unit.assign(small), u.zero(), solver.solve()
+        assert distance(right, u[1] / unit) < 1e-6
+
+
+@pytest.mark.parametrize(("n", "s", "jump"), [(8, 0.5, 1e-8), (8, 0.5, 1e-12), (16, 1, 0.1), (16, 2, 0.1)])
+def test_a_jump_inside_the_operand(n, s, jump):
+    V = square(n)
+    u, right, v, (x, y) = fd.Function(V), fd.Function(V), fd.TestFunction(V), fd.SpatialCoordinate(V.mesh())
+    inside = fd.conditional(fd.max_value(abs(x - 0.5), abs(y - 0.5)) < 0.25, fd.Constant(jump), 1)
+    k, bc = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0)).interpolate(inside), fd.DirichletBC(V, 0, "on_boundary")
+    FractionalSolver((FracLap(V, s)(k * u) - 1) * v * dx, u, bc).solve()
+    fd.solve(k * fd.TrialFunction(V) * v * dx == fd.Function(V, val=Dense(V).solve(s, v * dx)) * v * dx, right, bc)
+    assert distance(u, right) < 1e-6
