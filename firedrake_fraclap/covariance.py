@@ -222,7 +222,9 @@ class MaternCovariance(CovarianceOperatorBase):
         """The tighter operator, whose calls and their replays warn only if they may miss the user's ``tol``."""
         with stop_annotating():
             operator = self._make(s=self._power, tol=max(_TIGHTER * self._tol, _TIGHTEST))
-        operator._state.settings = replace(operator._state.settings, judge=partial(_warn_above, self._tol))
+        settings = operator._state.settings
+        judge = partial(_warn_above, self._tol, settings.options.limit_on_accuracy)
+        operator._state.settings = replace(settings, judge=judge)
         return operator
 
     def _scale(self) -> fd.Function:
@@ -298,10 +300,10 @@ def _following(given: Coefficient | None, field: Expr, mesh: fd.MeshGeometry) ->
     return ufl.as_tensor(entries.tolist())
 
 
-def _warn_above(tol: float, bound: float) -> None:
+def _warn_above(tol: float, limit: str, bound: float) -> None:
     if bound > tol:
         warn(
-            f"tol = {tol:g} may not be met: rounding limits the accuracy to about {bound:.0e}, for the "
+            f"tol = {tol:g} may not be met: {limit} limits the accuracy to about {bound:.0e}, and the "
             "covariance of so smooth a field is nearly singular on this mesh; pass a larger tol to accept that"
         )
 

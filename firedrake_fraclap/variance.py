@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 from firedrake.adjoint.covariance_operator import WhiteNoiseGenerator
+from firedrake.exceptions import ConvergenceError
 from numpy.typing import NDArray
 
 from .adjoint.call import NO_MESH, Dependency, geometry
@@ -23,6 +24,7 @@ from .parallel.collective import anywhere, total
 from .quadrature.functions import InversePower
 from .quadrature.rule import Array
 from .smoothing import Smoothing
+from .solvers.problem import Result
 from .solvers.progress import progress_bar
 
 _SOLVES_SHARE = 0.02  # of the accuracy is the tolerance of the solves
@@ -94,6 +96,7 @@ class _Estimator:
     def __init__(self, state: State, sampling: Sampling) -> None:
         self._system, self._sampling, self._comms = state.system, sampling, state.comms
         self._calculus: Calculus = state.calculus
+        self._limit = state.settings.options.limit_on_accuracy
         self._from_first = self._calculus.numbering.from_first
         self._tol = max(_SOLVES_SHARE * min(sampling.accuracy, 0.1), _TIGHTEST)
         self._rng = fd.RandomGenerator(fd.PCG64(seed=sampling.seed, comm=state.system.V.comm))
@@ -149,9 +152,8 @@ class _Estimator:
         numbers = np.where(chosen, comm.scan(int(chosen.sum())) - np.cumsum(chosen), -1)
         for number in range(int(total(comm, chosen.sum()))):
             unit = self._from_first(1.0 * (numbers == number))
-            column = self._calculus.evaluate(InversePower(self._sampling.s), Data(unit), self._tol).vectors[0]
+            column = self._checked(self._calculus.evaluate(InversePower(self._sampling.s), Data(unit), self._tol))
             variance += self._calculus.norm(column) ** 2 * unit
-            self._advance(1)
         return variance
 
     def _projection(self, modes: Array, load: Array) -> Array:
@@ -165,6 +167,14 @@ class _Estimator:
         """``R load``. Its error at a node is small against the deviation there, however that compares with others."""
         dimension = self._system.V.mesh().topological_dimension if is_noise else 0
         smoothing = Smoothing(self._sampling.s, noise_dimension=dimension, allowed=self._sampling.accuracy)
-        result = smoothing.evaluate(self._calculus, Data(self._from_first(load)), self._tol)
+        return self._checked(smoothing.evaluate(self._calculus, Data(self._from_first(load)), self._tol))
+
+    def _checked(self, result: Result) -> Array:
+        """The vector of one more solve."""
+        if anywhere(self._comms.world, not result.errors[0] <= self._sampling.accuracy / 2 * result.norms[0]):
+            raise ConvergenceError(
+                f"the variance cannot be found to {self._sampling.accuracy:g}, for {self._limit} limits the accuracy "
+                "of the solves; tighten that, or ask for less"
+            )
         self._advance(1)
         return result.vectors[0]

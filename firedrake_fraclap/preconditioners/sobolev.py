@@ -111,7 +111,8 @@ class _Norm:
     def from_options(cls, prefix: str, comm: MPI.Comm) -> _Norm:
         """The one that the options ask for. A bad option raises on all ranks."""
         with collectively(comm):
-            given = _checked_options(prefix)
+            # Firedrake numbers its prefixes on each rank by itself.
+            given = {key.removeprefix(prefix): value for key, value in _checked_options(prefix).items()}
         powers, weights, (length,) = agree(comm, given).values()
         terms: dict[float, float] = {}
         for power, weight in zip(powers, weights, strict=True):

@@ -171,3 +171,11 @@ def test_without_a_warning_the_manuals_table_holds(nu):
         warned[sides] = bool(narrow_warnings(lambda: MaternCovariance(V, nu, 1.0)))  # noqa: B023
         assert warned[sides] or exact_covariance(V, nu, 1.0).diagonal() == pytest.approx(1, abs=0.3)
     assert warned[4, 0.1] and warned[0.3, 0.3] and not warned[4, 3] and not warned[2, 2]
+
+
+@pytest.mark.parametrize("parameters", [{"ksp_atol": 1e-5}, {"ksp_rtol": 0.1, "pc_type": "jacobi"}], ids=str)
+def test_solves_that_stop_early_give_no_variance(parameters):
+    V = fd.FunctionSpace(fd.SquareMesh(6, 6, 1e6), "CG", 1)
+    B = MaternCovariance(V, 2.5, 4e5, boundary="natural", solver_parameters=parameters)
+    with pytest.raises(fd.ConvergenceError, match="ksp_rtol or ksp_atol"):
+        B.variance()
