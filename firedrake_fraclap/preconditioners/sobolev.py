@@ -112,7 +112,7 @@ class _Norm:
         """The one that the options ask for. A bad option raises on all ranks."""
         with collectively(comm):
             # Firedrake numbers its prefixes on each rank by itself.
-            given = {key.removeprefix(prefix): value for key, value in _checked_options(prefix).items()}
+            given = {f"sobolev_{key.removeprefix(prefix)}": value for key, value in _checked_options(prefix).items()}
         powers, weights, (length,) = agree(comm, given).values()
         terms: dict[float, float] = {}
         for power, weight in zip(powers, weights, strict=True):
