@@ -53,6 +53,9 @@ def _topology(comm: MPI.Intracomm) -> _Topology:
         topology = _Topology(comm.allgather(node.bcast(comm.rank)), comm.allreduce(memory, op=MPI.MIN))
         node.Free()
         comm.Set_attr(_keyval(), topology)
+        if comm.size > 1 and comm == PETSc.COMM_WORLD.tompi4py():
+            # PETSc hangs at exit if only some ranks still have an object there, so all keep one.
+            PETSc.Vec().create(comm).incRef()
     return topology
 
 

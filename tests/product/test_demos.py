@@ -155,7 +155,6 @@ def test_obstacle(demo):
     assert demo("obstacle", "--cells", "16") == pytest.approx(0.0538639, abs=2e-7)
 
 
-@pytest.mark.parallel([1, 2])
 def test_stokes(demo):
     import firedrake as fd
 
@@ -171,11 +170,17 @@ def test_stokes(demo):
     assert demo("stokes", "--cells", "12")["iterations"] <= 40
 
 
-@pytest.mark.parallel([1, 2])
 def test_porous_medium(demo):
     history = demo("porous_medium", "--cells", "20", "--steps", "5")
     assert np.ptp(history["mass"]) < 1e-7 * history["mass"][0]
     assert (np.diff(history["energy"]) < 0).all() and history["energy"][-1] < 0.8 * history["energy"][0]
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("check", [test_stokes, test_porous_medium])
+def test_an_equation_on_two_ranks(check, demo):
+    check(demo)
 
 
 @pytest.mark.parallel([1, 2])
