@@ -17,7 +17,7 @@ from .floats import link_constant
 from .gradients import Gradient, Pullback
 from .linearisation import Linearisation
 from .parts import copy_of, link, place, reread
-from .schedules import Carried, is_scheduled, require_kept
+from .schedules import mend_schedule, require_kept
 from .tangents import tangents
 from .untracked import boundary_offset, renew_if_changed
 
@@ -108,7 +108,8 @@ class FracLapBlock(Block):
         return prepared[idx]
 
     def _values(self, inputs: list[Any]) -> Values:
-        return Values(zip(self._call.dependencies, map(require_kept, inputs), strict=True))
+        require_kept(self)
+        return Values(zip(self._call.dependencies, inputs, strict=True))
 
     @contextmanager
     def _linearised(self, inputs: list[Any]) -> Iterator[Linearisation]:
@@ -122,6 +123,7 @@ def add_inputs(block: Block, dependencies: list[Dependency], in_boundary: Sequen
 
     Those ``in_boundary`` get the values that a ``boundary_offset`` was measured from.
     """
+    mend_schedule()
     for dependency in dependencies:
         link(dependency)
         if isinstance(dependency, fd.Constant):
@@ -130,8 +132,7 @@ def add_inputs(block: Block, dependencies: list[Dependency], in_boundary: Sequen
         if isinstance(dependency, fd.Cofunction):
             # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
             dependency._ad_init_object = copy_of
-        carry = is_scheduled() and not isinstance(dependency, fd.MeshGeometry)
-        block.add_dependency(Carried(dependency) if carry else dependency)
+        block.add_dependency(dependency)
         if among(dependency, in_boundary) and place(dependency):
             reread(dependency)
-            block.get_dependencies()[-1].save_output(overwrite=carry)
+            block.get_dependencies()[-1].save_output(overwrite=False)

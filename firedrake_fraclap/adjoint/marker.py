@@ -22,6 +22,7 @@ from ..discretisation.terminals import Field, among
 from .call import Call, Dependency
 from .floats import link_constant
 from .parts import link, reread
+from .schedules import mend_schedule
 from .untracked import boundary_offset, renew_if_changed
 
 NO_DERIVATIVE = (
@@ -78,6 +79,7 @@ class RecordBlock(Block):
 
     def __init__(self, space: Any, make_call: Callable[[], Call], seen: list[Field]) -> None:
         super().__init__()
+        mend_schedule()
         self._space, self._call = space, make_call()
         self._call.boundary_offset = boundary_offset(self._call.state.system.boundary)
         self._hidden = [each for each in self._call.settings if not among(each, seen)]

@@ -214,7 +214,8 @@ class NodalBlock(Block):
         return result
 
     def _values(self, inputs: list[Any]) -> Values:
-        return Values(zip(self._map.dependencies, map(require_kept, inputs), strict=True))
+        require_kept(self)
+        return Values(zip(self._map.dependencies, inputs, strict=True))
 
     def _gradient(self, inputs: list[Any], index: int, adjoint: Field, along: Direction | None = None) -> Field:
         values, dependency = self._values(inputs), self._differentiable(index)

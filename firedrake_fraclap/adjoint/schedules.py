@@ -1,64 +1,73 @@
-"""Keeping a block's inputs under a checkpoint schedule.
+"""Keeping what the blocks of a tape read, under a checkpoint schedule.
 
-pyadjoint drops what a time step inherited as soon as it has rerun that step, even if the adjoint comes next. The live
-Function then stands in for it silently. What a step makes itself is kept, so each input is carried into the step.
+pyadjoint 2026.10 drops three kinds of value that it needs again, and then silently reads the live Function instead:
+
+- what a time step inherits, once that step has been rerun, even if its adjoint comes next;
+- what came from outside the tape, unless the first step read it;
+- what passes a restart point unread, and so is missing from what was stored there.
+
+A tape that this package writes to gets a manager that keeps them, for Firedrake's blocks too, which evaluate ``A(u)``.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from pyadjoint import Block, OverloadedType, get_working_tape
+from checkpoint_schedules import Forward, StorageType
+from pyadjoint import Block, get_working_tape
+from pyadjoint.block_variable import BlockVariable
+from pyadjoint.checkpointing import CheckpointManager
 
 
-class Carried(OverloadedType):
-    """The value that ``original`` had when this was made. It holds no data beyond the tape's own checkpoint."""
-
-    def __init__(self, original: OverloadedType) -> None:
-        super().__init__()
-        self._original = original
-        block = CarryBlock()
-        block.add_dependency(original)
-        self._variable = block.get_dependencies()[0]
-        get_working_tape().add_block(block)
-        block.add_output(self.block_variable)
-
-    def _ad_create_checkpoint(self) -> Any:
-        return self._variable.saved_output._ad_create_checkpoint()
-
-    def _ad_restore_at_checkpoint(self, checkpoint: Any) -> Any:
-        return self._original._ad_restore_at_checkpoint(checkpoint)
+def mend_schedule() -> None:
+    """Call it before a block takes its dependencies. It does nothing to a tape without a schedule."""
+    tape = get_working_tape()
+    if type(tape._checkpoint_manager) is CheckpointManager:
+        tape._checkpoint_manager.__class__ = _Manager
+        tape.latest_checkpoint = tape.latest_timestep
 
 
-class CarryBlock(Block):
-    """The identity."""
-
-    def __str__(self) -> str:
-        return "FracLap input"
-
-    def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
-        return inputs[0]._ad_create_checkpoint()
-
-    def evaluate_adj_component(self, inputs: list[Any], adj_inputs: list[Any], *others: Any) -> Any:
-        return adj_inputs[0]._ad_copy()
-
-    def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Any:
-        return tlm_inputs[0]._ad_copy()
-
-    def evaluate_hessian_component(self, inputs: list[Any], hessian_inputs: list[Any], *others: Any) -> Any:
-        return hessian_inputs[0]._ad_copy()
-
-
-def is_scheduled() -> bool:
-    """Whether the working tape follows a checkpoint schedule."""
-    return get_working_tape()._checkpoint_manager is not None
-
-
-def require_kept(value: Any) -> Any:
-    """A block's input, which must not have been dropped."""
-    if isinstance(value, Carried):
+def require_kept(block: Block) -> None:
+    """Raise if one of its inputs has been dropped."""
+    if any(variable.checkpoint is None for variable in block.get_dependencies()):
         raise NotImplementedError(
             "tangents and Hessians need every time step, which a checkpoint schedule does not keep; record the tape "
             "without `enable_checkpointing`"
         )
-    return value
+
+
+class _Manager(CheckpointManager):
+    def end_timestep(self, timestep: int) -> None:
+        steps = self.tape.timesteps
+        inherited = steps[timestep].checkpointable_state if timestep < len(steps) else ()
+        restarts = [each.n0 for each in self.forward_schedule if _is_restart(each) and each.n0 < timestep]
+        for variable in (each for each in inherited if each.checkpoint is not None):
+            if variable.creation_timestep < 0:
+                variable.__class__ = _External
+                continue
+            for start in (each for each in restarts if each > variable.creation_timestep):
+                steps[start]._checkpoint.setdefault(variable, variable.checkpoint)
+        super().end_timestep(timestep)
+        self.tape.latest_checkpoint = timestep + 1  # so a step saves what it inherits before it can overwrite that
+
+    def process_operation(self, action: Any, *arguments: Any, **keywords: Any) -> None:
+        is_before_adjoint = isinstance(action, Forward) and action.write_adj_deps and action.storage == StorageType.WORK
+        inherited = self.tape.timesteps[action.n0].checkpointable_state if is_before_adjoint else ()
+        kept = {variable: variable.checkpoint for variable in inherited}
+        super().process_operation(action, *arguments, **keywords)
+        for variable, checkpoint in kept.items():
+            variable.checkpoint = checkpoint
+
+
+def _is_restart(action: Any) -> bool:
+    return isinstance(action, Forward) and action.write_ics
+
+
+class _External(BlockVariable):
+    """No block can compute it again, so it is never dropped."""
+
+    def _set(self, checkpoint: Any) -> None:
+        if checkpoint is not None:
+            BlockVariable.checkpoint.fset(self, checkpoint)
+
+    checkpoint = property(BlockVariable.checkpoint.fget, _set)

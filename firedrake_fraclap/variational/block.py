@@ -217,7 +217,8 @@ class SolverBlock(Block):
     @contextmanager
     def _at(self, inputs: list[Any]) -> Iterator[tuple[Values, Newton]]:
         """The tape's values, and the twin with those."""
-        values = Values(zip(self._inputs, map(require_kept, inputs), strict=True))
+        require_kept(self)
+        values = Values(zip(self._inputs, inputs, strict=True))
         with values.on_mesh(self._meshes[0]):
             newton, pairs = self._twin.take(values), zip(self._data, self._offsets, strict=True)
             data = [each.boundary.values_of(list(map(values, each.expressions))) + offset for each, offset in pairs]

@@ -2,10 +2,11 @@
 
 import firedrake as fd
 import pytest
+from checkpoint_schedules import MixedCheckpointSchedule, Revolve, SingleMemoryStorageSchedule, StorageType
 from firedrake import dx
 from firedrake.adjoint import Control, ReducedFunctional
 from oracle import gather, noise, square
-from pyadjoint import stop_annotating
+from pyadjoint import Tape, set_working_tape, stop_annotating
 from taping import check_tape, dot, rough
 
 from firedrake_fraclap import FracLap
@@ -232,3 +233,36 @@ def test_loads_with_cofunctions_weights_and_points(kind):
         "points in a form": ([P], lambda p: fd.interpolate(v, p**2 * q * dx)),
     }[kind]
     check_tape(lambda loop, *controls: fd.assemble(A.solve(load(*controls)) ** 2 * dx), spaces, hessian=True)
+
+
+@pytest.mark.parametrize("replays", [False, True], ids=["recorded", "replayed"])
+@pytest.mark.parametrize(
+    "schedule",
+    [lambda: Revolve(6, 2), lambda: MixedCheckpointSchedule(6, 2, storage=StorageType.RAM), SingleMemoryStorageSchedule],
+    ids=["revolve", "mixed", "memory"],
+)
+def test_a_schedule_keeps_what_is_inherited_read_late_or_passed_over(schedule, replays):
+    V = square(3)
+
+    def gradients(tape):
+        set_working_tape(tape)
+        with stop_annotating():
+            m, late, other = rough(V, 0), rough(V, 1), rough(V, 2)
+        u, kappa, early = (fd.Function(V) for _ in range(3))
+        A, total = FracLap(V, 0.5, coefficient=kappa + 1, tol=1e-10), 0
+        for step in tape.timestepper(iter(range(6))):
+            if step == 0:
+                u.assign(m), early.assign(2 * m)
+            total += fd.assemble((A(u) * u + u**3) * dx)
+            A.resolvent(0.1)(u + (late if step in (1, 3) else early**2 if step == 4 else 0), out=u)
+            kappa.interpolate(u**2)
+            if step == 4:
+                late.assign(u), early.assign(u)
+        J = ReducedFunctional(total, Control(m))
+        with stop_annotating():
+            return [[J(at) if replays else 0.0, *gather(J.derivative())] for at in [other, m][: 1 + replays]]
+
+    scheduled = Tape()
+    scheduled.enable_checkpointing(schedule())
+    for found, expected in zip(gradients(scheduled), gradients(Tape()), strict=True):
+        assert found == pytest.approx(expected, rel=1e-8)
