@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..variational.preconditioning import Preconditioning
 from .choice import METHODS, Choice
 from .context import Context
 from .factors import Factors
+from .saddle import Multiplier, SaddleInverse, multiplier_fields
 from .symbol_fit import Probes
 from .symbol_inverse import SymbolInverse
 from .views import block_of_jacobian, firedrake_solver, our_solver, view_of_form, view_of_jacobian
@@ -67,7 +69,10 @@ class FractionalPC(Context, fd.PCBase):
             self._solver, self._block = solver, block_of_jacobian(pc, solver)
             is_schur = pc.getOperators()[0].getType() == "schurcomplement"
             method = "symbol" if not self._is_whole else method if solver.jacobian.links else "stand_in"
-            fit = partial(_fit_block, solver, self._block, is_schur, self._probes)
+            fit: Callable[[], SymbolInverse] = partial(_fit_block, solver, self._block, is_schur, self._probes)
+            if self._is_whole and solver.jacobian.links and (fields := multiplier_fields(solver.jacobian)):
+                multipliers = [Multiplier(each, solver, f"{prefix}multiplier_") for each in fields]
+                fit = partial(SaddleInverse, solver, multipliers, self._probes)
             self._choice = Choice(solver, fit, method, f"{prefix}stand_in_")
         self.update(pc)
 
@@ -102,6 +107,8 @@ class FractionalPC(Context, fd.PCBase):
             )
         for fit in inverse.fits if isinstance(inverse, SymbolInverse) else []:
             viewer.printfASCII(f"  inverts M S(L), with the symbol S fitted to the Jacobian:\n{fit.symbol}")
+        for symbol in inverse.complements if isinstance(inverse, SaddleInverse) else []:
+            viewer.printfASCII(f"  and takes S(L) M^-1 for the inverse of a Schur complement:\n{symbol}")
 
     def _apply(self, load: Array, transposed: bool) -> Array:
         if self._choice is None:

@@ -11,31 +11,25 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import petsctools
-import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
-from pyadjoint import stop_annotating
 
-from ..discretisation.boundary import Boundary
-from ..discretisation.forms import Forms, check_space, is_conforming
 from ..discretisation.loads import Data
-from ..discretisation.modes import GivenNullSpace, bounding_box
-from ..discretisation.system import System
+from ..discretisation.modes import bounding_box
 from ..operations import arguments
 from ..operations.calculus import Calculus
-from ..operations.state import Settings, State
+from ..operations.state import State
 from ..parallel.collective import agree, anywhere, collectively
 from ..quadrature.rule import Array
 from ..quadrature.sums import RoughInverseSum
 from ..quadrature.symbols import RoughPower
 from ..solvers.errors import NOT_DEFINITE
-from ..solvers.shifted.options import Options
 from ..variational.fields import fields_of
+from .auxiliary import laplacian_on
 from .context import Context
 from .views import MatrixView, view_of_form
 
-_TOL = 1e-10  # of the shifted solves, so that the map is linear and symmetric as far as MINRES can tell
 _SHORTEST, _LONGEST = 1e-50, 1e50  # lengths between which the squares of the eigenvalues of H are far from overflow
 
 
@@ -67,14 +61,7 @@ class SobolevPC(Context, fd.PCBase):
         prefix = f"{pc.getOptionsPrefix() or ''}sobolev_"
         V, fixed = _block(view_of_form(pc))
         self._norm = _Norm.from_options(prefix, V.comm)
-        check_space(V)
-        reaction = self._norm.length**-2
-        with stop_annotating():
-            form = None if is_conforming(V) else _broken_form(V, reaction)
-            forms = Forms(V, coefficient=1, reaction=reaction if form is None else 0, form=form, mass=None)
-            system = System(forms, Boundary(V, [], also_fixed=fixed), GivenNullSpace([], constant=False))
-        settings = Settings(_TOL, groups=None, shifts=None, options=Options(None, prefix), progress=False)
-        self._state = State(system, arguments.communicators(V.comm, None), settings)
+        self._state = laplacian_on(V, fixed, self._norm.length**-2, arguments.communicators(V.comm, None), prefix)
 
     def update(self, pc: PETSc.PC) -> None:
         """Nothing: the map does not depend on the block."""
@@ -195,12 +182,3 @@ def _block(view: MatrixView) -> tuple[WithGeometry, np.ndarray]:
         if not anywhere(view.space.comm, not np.array_equal(field.places, view.kept)):
             return field.space.collapse(), view.fixed[field.places]
     raise ValueError("SobolevPC works on one whole field; give it a block of a fieldsplit")
-
-
-def _broken_form(V: WithGeometry, reaction: float) -> ufl.Form:
-    """``reaction - Δ`` with jumps over the distance between the cells: finite volumes, for piecewise constants."""
-    mesh, u, v = V.mesh(), fd.TrialFunction(V), fd.TestFunction(V)
-    facets = fd.dS_h(mesh) + fd.dS_v(mesh) if mesh.extruded else fd.dS(mesh)
-    distance = fd.avg(fd.CellVolume(mesh)) / fd.FacetArea(mesh)
-    cells = (fd.Constant(reaction) * fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx(mesh)
-    return cells + fd.inner(fd.jump(u), fd.jump(v)) / distance * facets

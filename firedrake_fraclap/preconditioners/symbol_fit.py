@@ -20,7 +20,7 @@ from ..variational.fields import Indices
 from .views import Operator
 
 _PROBES = 6
-_ROUGH = 1e-2
+ROUGH = 1e-2
 _SINGULAR = 1e-6  # a symbol whose determinant falls by this from the lowest eigenvalue to zero is singular there
 
 
@@ -37,7 +37,7 @@ class Probes:
         for shift in np.geomspace(spectrum.lower, 10 * spectrum.upper, _PROBES):
             vector = calculus.noise(4)
             for _ in range(2):
-                vector = calculus.evaluate(ShiftedInverses((shift,)), calculus.data(vector), _ROUGH**2).vectors[0]
+                vector = calculus.evaluate(ShiftedInverses((shift,)), calculus.data(vector), ROUGH**2).vectors[0]
             vector.reshape(-1, components)[:, 1:] = 0.0
             self.vectors.append(vector / (calculus.norm(vector) or 1.0))
 
@@ -48,7 +48,7 @@ class Probes:
                 [calculus.data(vector) for vector in self.vectors],
                 (Apply if power > 0 else Solve)(abs(power)),
             )
-            results = [operation.evaluate(calculus, each, _ROUGH).vectors[0] for each in data]
+            results = [operation.evaluate(calculus, each, ROUGH).vectors[0] for each in data]
             self._moments[power] = np.array([calculus.dot(a.load, b) for a, b in zip(data, results, strict=True)])
         return self._moments[power]
 

@@ -108,8 +108,8 @@ def _frozen(coefficients: Array) -> tuple[tuple[tuple[float, ...], ...], ...]:
 
 
 @dataclass(frozen=True)
-class InverseEntries(SpectralFunction):
-    """Some entries of ``S(λ)⁻¹``, by a fixed scheme of few shifts: a preconditioner that is linear to ``tol``."""
+class Entries(SpectralFunction):
+    """Some entries of ``S(λ)``, by a fixed scheme of few shifts: a preconditioner that is linear to ``tol``."""
 
     symbol: Symbol
     rows: tuple[int, ...]
@@ -117,7 +117,7 @@ class InverseEntries(SpectralFunction):
     positive = False
 
     def __call__(self, lam: Array) -> Array:
-        return np.linalg.inv(self.symbol(lam))[:, self.rows, self.columns].T
+        return self.symbol(lam)[:, self.rows, self.columns].T
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
         sizes = self.sizes(lower, upper)[:, None]
@@ -129,6 +129,14 @@ class InverseEntries(SpectralFunction):
 
         scheme, _ = fit(lambda lam: self(lam) / sizes, allowed, lower, upper)
         return Plan(scheme.times(sizes), 0.0)
+
+
+@dataclass(frozen=True)
+class InverseEntries(Entries):
+    """Those of ``S(λ)⁻¹``."""
+
+    def __call__(self, lam: Array) -> Array:
+        return np.linalg.inv(self.symbol(lam))[:, self.rows, self.columns].T
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 
 from ..adjoint.parts import part_of
 from ..discretisation.terminals import Field, exchange_if_component
-from ..parallel.collective import total
+from ..parallel.collective import everyone, total
 from ..quadrature.rule import Array
 from .packing import components, tensor
 
@@ -139,7 +139,7 @@ class Atoms:
     def largest(self, values: Array) -> Array:
         """The largest magnitudes."""
         own = [np.abs(values[part.places]).max(initial=0.0) for part in self.parts]
-        return np.max(self.comm.allgather(own), axis=0)
+        return np.max(everyone(self.comm, own), axis=0)
 
 
 class Overlap:

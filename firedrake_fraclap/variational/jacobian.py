@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Jacobian:
         for matrix in self._matrices:
             matrix.assemble()
 
-    @property
+    @cached_property
     def is_constant(self) -> bool:
         """Whether the equation is linear."""
         inputs, read = (

@@ -15,7 +15,6 @@ from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
 from .fields import Mask
 from .jacobian import Jacobian
-from .means import missing_means
 from .nullspace import Projection
 from .preconditioning import Preconditioning, Progress
 from .shells import Shell, shell
@@ -45,13 +44,11 @@ class Krylov:
         self.jacobian, self._preconditioning, self._ksp = jacobian, preconditioning, ksp
         self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
         self.null = self.left_null = Projection(jacobian.space, [])
-        self.guard = preconditioning.guard
+        self.guard, self.members = preconditioning.guard, preconditioning.members
         self._posed: tuple[Stopping, Array, PETSc.Vec, bool, bool] | None = None
         self.matrix = shell(jacobian.space, lambda *given: own.guard(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
         self._rest()
-        if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
-            ksp.setType("fgmres")
         if chooses_rtol:
             ksp.setTolerances(rtol=DEFAULT_RTOL)
 
@@ -64,6 +61,8 @@ class Krylov:
     def in_place(self, transposed: bool = False, is_residual: bool = False) -> Iterator[None]:
         """For one solve, in which the KSP has this system's preconditioner around the user's."""
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
+        if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
+            ksp.setType("fgmres")
         self._atol = self._tolerances[1] if is_residual else 0.0  # any other load has another scale
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
         self.guard.error, self._posed, self._is_nonlinear = None, None, is_residual and not self.jacobian.is_constant
@@ -103,8 +102,8 @@ class Krylov:
 
     def operator(self, x: Array, transposed: bool, tol: float = 0.0) -> Array:
         """``Qᵀ J Π x`` or its transpose."""
-        (rows, columns), members = self._projections(transposed), self._preconditioning.members
-        product = members(self.jacobian(members(columns(x * self.free)), transposed, tol))
+        rows, columns = self._projections(transposed)
+        product = self.members(self.jacobian(self.members(columns(x * self.free)), transposed, tol))
         return rows.dual(product * self.free) * self.free
 
     def solve(self, load: Array, stopping: Stopping, check: Callable[[Stopping, Array], None]) -> Array:
@@ -117,8 +116,7 @@ class Krylov:
             residual = load - self.operator(x, self.transposed)
             stopping.judge(x, residual, self.free, step)
             if stopping.is_solved:
-                means = self.missing_means(stopping, x, residual)
-                return x if means is None else x + means
+                return x
             check(stopping, residual)
             right.array[:] = self.visible(residual)
             self.pose(stopping, residual, right, may_weigh=True, may_relax=True)
@@ -135,10 +133,6 @@ class Krylov:
         raise ConvergenceError(
             f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the linear solver"
         )
-
-    def missing_means(self, stopping: Stopping, x: Array, load: Array) -> Array | None:
-        """See :func:`.means.missing_means`. A null space leaves none."""
-        return None if self.null else missing_means(self.jacobian, stopping, self.free, x, load, self.transposed)
 
     def _projections(self, transposed: bool) -> tuple[Projection, Projection]:
         return (self.null, self.left_null) if transposed else (self.left_null, self.null)
@@ -193,10 +187,10 @@ class Krylov:
         if not any(name in self._ksp.getType() for name in _UNSYMMETRIC_METHODS):
             weights = np.ones(len(weights))
         # A line search goes on from the norm that it had.
-        before = self._norm(self.visible(residual)) or self._norm(residual)
-        self._weights = weights * (before / (self._norm(weights * unsolved) or 1.0) or 1.0)
+        before = self.norm(self.visible(residual)) or self.norm(residual)
+        self._weights = weights * (before / (self.norm(weights * unsolved) or 1.0) or 1.0)
         self._ignored = (residual - unsolved) * self.free
-        self._ksp.setTolerances(atol=atol * before / (self._norm(residual) or 1.0))
+        self._ksp.setTolerances(atol=atol * before / (self.norm(residual) or 1.0))
         vector.array[:] = self.visible(residual)
         right.array[:] = vector.array_r[rows.rows]
 
@@ -211,7 +205,8 @@ class Krylov:
             if not (scales > _JUMP * before).any():
                 break
 
-    def _norm(self, values: Array) -> float:
+    def norm(self, values: Array) -> float:
+        """The Euclidean one, over the unknowns that are not held."""
         return float(total(self._comm, values[self.free] @ values[self.free])) ** 0.5
 
 

@@ -1,40 +1,55 @@
-"""The mean of a field that only a weak term fixes, for the operators drop constants. No residual shows its error."""
+"""The sums of the equations over the null space of the operators, which hold none of their noise.
+
+Where only a weak term fixes a mean, a residual that passes as noise can still stand for a large error in it.
+"""
 
 from __future__ import annotations
 
 import numpy as np
 
+from ..parallel.collective import anywhere, everyone, total
 from ..quadrature.rule import Array
-from ..solvers.pencil import EPS
-from .fields import Mask
+from .fields import Mask, parts_of, same_space
 from .jacobian import Jacobian
-from .stopping import Stopping
+from .nullspace import Projection
+from .stopping import ROUNDING, Stopping
 
-_ROUNDING = 10 * EPS
-_WEAK = 1e-2  # of the equation's terms, for a change of the mean by the field's largest value
-_WORTHWHILE = 1e-6  # of a field's largest value
+_MOST_VECTORS = 50  # of one operator's null space; each costs a product with the local matrix
 
 
-def missing_means(
-    jacobian: Jacobian, stopping: Stopping, free: Mask, x: Array, load: Array, transposed: bool
-) -> Array | None:
-    """The constants ``z`` that balance the sum of ``load - J z`` over each atom, at an ``x`` that has passed the test.
+def hidden_load(jacobian: Jacobian, stopping: Stopping, transposed: bool) -> Array | None:
+    """The part of a solved iterate's residual that those sums make up, if they prove an error above the accuracy.
 
-    Only those count that the test cannot see, from the left or from the right.
+    With the null vectors ``Z``, an error ``e`` has ``Zᵀ J₀ e = Zᵀ r``. The least such ``e`` is a lower bound.
     """
-    if not any(link.is_singular for link in jacobian.links):
+    atoms, x, residual = jacobian.atoms, stopping.x, stopping.residual
+    vectors = _null_vectors(jacobian, stopping.free)
+    if not vectors:
         return None
-    atoms, constants = jacobian.atoms, np.zeros(len(x))
-    terms = atoms.sum(stopping.terms)
-    sizes = terms + atoms.sum(jacobian.local(np.abs(x), transposed, magnitudes=True))
-    sums, held, largest = atoms.sum(load), atoms.sum(~free), atoms.largest(x)
-    for label in np.flatnonzero((held == 0) & (np.abs(sums) > _ROUNDING * sizes)):
-        ones = 1.0 * (atoms.labels == label)
-        gain, uncancelled = (atoms.sum(jacobian.local(ones, magnitudes=each))[label] for each in (False, True))
-        if abs(gain) <= _ROUNDING * uncancelled or abs(gain) * largest[label] > _WEAK * terms[label]:
-            continue
-        shift = sums[label] / gain
-        effects = (shift * jacobian(ones, side) for side in (False, True))
-        if abs(shift) > _WORTHWHILE * largest[label] and all(stopping.is_negligible(each).all() for each in effects):
-            constants += shift * ones
-    return constants if atoms.largest(constants).any() else None
+    sizes = stopping.terms + jacobian.local(np.abs(x), transposed, magnitudes=True)
+    sums, rounding = total(atoms.comm, [np.array(vectors) @ residual, ROUNDING * np.abs(vectors) @ sizes])
+    rounding = np.where(rounding > 0, rounding, np.inf)
+    # In these units rounding is 1 in each sum, and a vector of length 1 is as large as the iterate.
+    scales = (atoms.largest(x) * np.sqrt(atoms.sum(stopping.free)))[atoms.labels] * stopping.free
+    slopes = np.array([scales * jacobian.local(each, not transposed) for each in vectors]).T / rounding
+    _, gains, directions = np.linalg.svd(np.vstack(everyone(atoms.comm, np.linalg.qr(slopes, "r"))), False)
+    visible = np.abs(directions @ (sums / rounding))
+    if not anywhere(atoms.comm, ((gains > 1) & (visible > 1 + stopping.accuracy * gains)).any()):
+        return None
+    return residual - Projection(jacobian.space, vectors).dual(residual)
+
+
+def _null_vectors(jacobian: Jacobian, free: Mask) -> list[Array]:
+    """If an operator is singular, the constants of each atom and its other null vectors, where nothing is held."""
+    atoms, singular = jacobian.atoms, {link.state: link for link in jacobian.links if link.is_singular}
+    vectors = [1.0 * (atoms.labels == label) for label in range(len(atoms.parts)) if singular]
+    for state, link in singular.items():
+        with link.at():
+            calculus, count = state.calculus, state.calculus.engine.nullspace.dimension
+            seeds = range(count if state.system.V.block_size < count <= _MOST_VECTORS else 0)
+            drawn = [state.system.boundary.join(calculus.null_part(calculus.noise(seed))) for seed in seeds]
+        for part in (each for each in parts_of(jacobian.space) if same_space(each.space, state.system.V)):
+            for own in drawn:
+                vectors.append(np.zeros(len(free)))
+                vectors[-1][part.places] = own
+    return [each for each in vectors if not anywhere(atoms.comm, each[~free].any())]

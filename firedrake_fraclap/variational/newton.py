@@ -5,6 +5,7 @@ from __future__ import annotations
 import weakref
 from collections.abc import Callable, Mapping
 from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
@@ -15,7 +16,7 @@ from petsc4py import PETSc
 
 from ..checks import warn
 from ..discretisation.terminals import LIVE, Values
-from ..parallel.collective import anywhere, total
+from ..parallel.collective import anywhere
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
@@ -27,9 +28,19 @@ from .equation import Equation
 from .fields import local_values, set_values
 from .jacobian import Jacobian
 from .krylov import Krylov
+from .means import hidden_load
 from .members import Members
 from .nullspace import FloatingConstants, Projection, vectors_of
-from .solvability import SWAMPED, UNSOLVABLE, may_drop, report_dropped, require_balance, require_null
+from .solvability import (
+    SWAMPED,
+    UNSETTLED,
+    UNSOLVABLE,
+    dropped_share,
+    may_drop,
+    report_dropped,
+    require_balance,
+    require_null,
+)
 from .stopping import Stopping
 
 Reason = PETSc.SNES.ConvergedReason
@@ -38,16 +49,26 @@ Reader = Callable[[fd.Function], Array]
 _KSP_ATOL = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
+_MOST_SETTLINGS = 5
 _LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
+
+
+@dataclass(frozen=True)
+class _Judged:
+    """An iterate ``x``, with its ``load``, the consistent ``residual`` of that, and what the test made of it."""
+
+    x: Array
+    load: Array
+    residual: Array
+    stopping: Stopping
 
 
 class Newton:
     """Solves the equation of a ``chain`` that was made with these ``values``."""
 
     _stopping: Stopping
-    _judged: Array | None
-    """The last iterate that the test has seen, with its load and its consistent residual."""
-    _judged_loads: tuple[Array, Array]
+    _judged: _Judged | None
+    """The last iterate that the test has seen, if it is in use."""
 
     def __init__(
         self,
@@ -82,16 +103,19 @@ class Newton:
         self._begin(bounds, read)
         first = self._x
         self._iterate(first)
-        if self._judged is not None and (better := self._better_guess()) is not None:
-            first, steps = self._box.clip(better), self.snes.getIterationNumber()
-            self._iterate(first)
-            self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
-        dropped = self._dropped()
+        if self._judged is not None and (vanished := self._stopping.vanished).any():
+            # What is left of such a field is rounding, which would hide a solution that is smaller still.
+            first = self._box.clip(np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x))
+            self._iterate_again(first)
+        dropped = self._judged is not None and dropped_share(self.krylov, self._stopping, self._load - self._residual)
         if dropped and not self._drop_is_sound():
             self.krylov.left_null = Projection(self.jacobian.space, [])
             self._iterate(first)
         elif dropped and self._equation.transpose_nullspace is None:
             report_dropped(dropped, named=self._equation.nullspace is not None)
+        if self._has_own_test and not self.has_stopped_short and not self._settle_means():
+            warn(UNSETTLED)
+        set_values(self.u, self._members(np.where(self.fixed, self._guess, self.krylov.null(self._x))))
         if self._judged is not None and self._stopping.is_swamped:
             warn(SWAMPED)
         for link in self.chain.links:
@@ -110,8 +134,8 @@ class Newton:
     def linearise_solution(self, bounds: tuple[Array, Array] | None, read: Reader) -> Box:
         """Prepare for :meth:`solve_linear` at the present ``u``. It returns the bounds, with those that are active."""
         self._begin(bounds, read)
-        load = local_values(fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler))
-        self._hold(self.krylov.left_null.dual(self._members(load) * ~self.fixed))
+        self._assemble_residual()
+        self._hold(self._residual)
         self.jacobian.update()
         if self.krylov.left_null and not self._drop_is_sound():
             self.krylov.left_null = Projection(self.jacobian.space, [])
@@ -119,15 +143,9 @@ class Newton:
 
     def solve_linear(self, load: Array, transposed: bool) -> Array:
         """With the Jacobian or its transpose, on the unknowns that are not held, and without the null spaces."""
-        collect_garbage(self.u.comm)  # as each of Firedrake's solves does
-        rtol, _, stol, _ = self.snes.getTolerances()
-        stopping, krylov = Stopping(self.jacobian, transposed, min(rtol, _LINEAR_RTOL), stol), self.krylov
-        with self.driver.outside_a_solve(), krylov.in_place(transposed):
-            X = krylov.matrix.createVecRight()
-            X.array[:] = self._x
-            self.driver.assemble(X)
-            krylov.matrix.assemble()
-            return krylov.solve(self._members(load), stopping, lambda *given: require_balance(krylov, *given))
+        x, stopping = self._run_linear(load, transposed)
+        hidden = hidden_load(self.jacobian, stopping, transposed)
+        return x if hidden is None else x + self._run_linear(hidden, transposed)[0]
 
     def before_residual(self, X: PETSc.Vec) -> None:
         """Firedrake's callback. An operator that refuses a trial point makes the residual NaN there."""
@@ -138,8 +156,7 @@ class Newton:
 
     def after_residual(self, F: PETSc.Vec) -> None:
         """Firedrake's callback."""
-        self._load = self._members(F.array_r * ~self.fixed)
-        self._residual = self.krylov.consistent(self._load)
+        self._take_load(F.array_r)
         F.array[:] = self.krylov.guard(self.krylov.visible, self._residual)
 
     def linearise(self, X: PETSc.Vec) -> None:
@@ -149,15 +166,14 @@ class Newton:
 
     def test(self, steps: int) -> int:
         """The SNES's convergence test."""
-        last = (self._judged, self._judged_loads, copy(self._stopping)) if steps > 1 else None
+        last = self._judged if steps > 1 else None
         self.krylov.guard(self._judge, self.snes.getSolution())
         if self.krylov.guard.error is not None:
             return Reason.DIVERGED_FUNCTION_DOMAIN
-        if last is not None and last[2].is_at_floor and not self._stopping.is_at_floor:
-            self._judged, self._judged_loads, self._stopping = last  # a step on nothing but rounding has done harm
+        if last is not None and last.stopping.is_at_floor and not self._stopping.is_at_floor:
+            self._judged, self._stopping = last, last.stopping  # a step on nothing but rounding has done harm
             return Reason.CONVERGED_SNORM_RELATIVE
-        snes, residual = self.snes, self._residual[self.krylov.free]
-        norm = float(total(self.u.comm, residual @ residual)) ** 0.5
+        snes, norm = self.snes, self.krylov.norm(self._residual)
         snes.setFunctionNorm(norm)  # for the monitors, in place of the weighted one
         self._first_norm = self._first_norm if steps else norm
         if not np.isfinite(norm):
@@ -220,17 +236,53 @@ class Newton:
                     self._failure(reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH)
                 ) from krylov.guard.error
             snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
-            self._move_to(self._judged)
-            self._load, self._residual = self._judged_loads
-        set_values(self.u, self._members(np.where(self.fixed, self._guess, krylov.null(local_values(self.u)))))
+            self._move_to(self._judged.x)
+            self._load, self._residual = self._judged.load, self._judged.residual
+        else:
+            self._x = local_values(self.u)
 
-    def _better_guess(self) -> Array | None:
-        """One from which to solve again, if the solution has an error that its residual does not show."""
-        if (vanished := self._stopping.vanished).any():
-            # What is left of such a field is rounding, which would hide a solution that is smaller still.
-            return np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x)
-        means = self.krylov.missing_means(self._stopping, self._x, -self._residual) if self._has_own_test else None
-        return None if means is None or self.has_stopped_short else self._x + means
+    def _iterate_again(self, first: Array) -> None:
+        steps = self.snes.getIterationNumber()
+        self._iterate(first)
+        self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
+
+    def _settle_means(self) -> bool:
+        """Take Newton steps on the part of the residual that holds no noise. The answer is whether that succeeded."""
+        atoms = self.jacobian.atoms
+        for _ in range(_MOST_SETTLINGS):
+            if self._judged is None or (hidden := hidden_load(self.jacobian, self._stopping, False)) is None:
+                return True
+            try:
+                step = self._run_linear(-hidden, False)[0]
+            except ConvergenceError:
+                return False
+            if (atoms.largest(step) <= self._stopping.accuracy * atoms.largest(self._x)).all():
+                return True
+            self._move_to(self._box.clip(self._x + step))
+            self._assemble_residual()
+            self._judge_present(np.abs(step), is_newton=True)
+            if not self._stopping.is_solved:
+                self._iterate_again(self._x)
+        return False
+
+    def _run_linear(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
+        collect_garbage(self.u.comm)  # as each of Firedrake's solves does
+        rtol, _, stol, _ = self.snes.getTolerances()
+        stopping, krylov = Stopping(self.jacobian, transposed, min(rtol, _LINEAR_RTOL), stol), self.krylov
+        with self.driver.outside_a_solve(), krylov.in_place(transposed):
+            X = krylov.matrix.createVecRight()
+            X.array[:] = self._x
+            self.driver.assemble(X)
+            krylov.matrix.assemble()
+            x = krylov.solve(self._members(load), stopping, lambda *given: require_balance(krylov, *given))
+        return x, stopping
+
+    def _assemble_residual(self) -> None:
+        self._take_load(local_values(fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)))
+
+    def _take_load(self, load: Array) -> None:
+        self._load = self._members(load * ~self.fixed)
+        self._residual = self.krylov.consistent(self._load)
 
     def _move_to(self, x: Array) -> None:
         self._x = x.copy()
@@ -242,21 +294,25 @@ class Newton:
         x, is_newton = X.array_r.copy(), self.snes.getType() in _NEWTON_TYPES
         if anywhere(self.u.comm, not np.array_equal(x, self._x)):
             self.snes.computeFunction(X, X.duplicate())
-        step = None if self._judged is None else np.abs(x - self._judged)
+        step = None if self._judged is None else np.abs(x - self._judged.x)
         if step is not None and is_newton:  # a line search may have cut it short
             step = np.maximum(step, np.abs(self.snes.getSolutionUpdate().array_r))
-        self._judged, self._judged_loads = x, (self._load, self._residual)
-        self._hold(self._residual)
-        self.jacobian.update()
-        for link in self.chain.links:
-            link.last = link.evaluated
-        self._stopping.judge(x, self._residual, self.krylov.free, step, is_newton)
+        self._judge_present(step, is_newton)
         may_relax = self._has_own_test and self.snes.getType() in _ITERATING_TYPES
         may_weigh = may_relax or self.snes.getType() == "ksponly"
         self.krylov.pose(self._stopping, self._residual, self.snes.getFunction()[0], may_weigh, may_relax)
 
+    def _judge_present(self, step: Array | None, is_newton: bool) -> None:
+        self._hold(self._residual)
+        self.jacobian.update()
+        for link in self.chain.links:
+            link.last = link.evaluated
+        self._stopping = copy(self._stopping)  # the last record keeps its own
+        self._stopping.judge(self._x, self._residual, self.krylov.free, step, is_newton)
+        self._judged = _Judged(self._x, self._load, self._residual, self._stopping)
+
     def _linearise(self, X: PETSc.Vec) -> None:
-        if anywhere(self.u.comm, not np.array_equal(X.array_r, self._judged)):  # type: ignore[arg-type]
+        if anywhere(self.u.comm, self._judged is None or not np.array_equal(X.array_r, self._judged.x)):
             self._judge(X)
         if not self._box.is_given:
             require_balance(self.krylov, self._stopping, self._residual)
@@ -269,20 +325,6 @@ class Newton:
                 "a bound is active where `nullspace` is not zero, which makes the problem regular; leave it out"
             )
         self.driver.preconditioning.held = self.fixed | active
-
-    def _dropped(self) -> float:
-        """The share of the load that was dropped at the solution, or 0 if the stopping test would have passed it."""
-        dropped = self._load - self._residual
-        if (
-            self._judged is None
-            or not self.krylov.left_null
-            or (significant := ~self._stopping.is_negligible(dropped)).sum() == 0
-        ):
-            return 0.0
-        sizes, terms = (
-            self.jacobian.atoms.rms(each, self.krylov.free)[significant] for each in (dropped, self._stopping.terms)
-        )
-        return float(np.max(sizes / np.hypot(sizes, terms)))
 
     def _drop_is_sound(self) -> bool:
         """Raise unless the null space is one. If its part of the residual must not be dropped, the answer is no."""

@@ -11,7 +11,6 @@ from ..checks import warn
 from ..operations.perform import SIGNIFICANT
 from ..quadrature.rule import Array
 from .krylov import Krylov
-from .members import Members
 from .stopping import Stopping
 
 _EXACT = 1e-12  # of what a matrix does to noise: a constant that it maps to less is a null vector
@@ -21,6 +20,10 @@ _DISCRETISATION = 0.05  # a larger share of the load in a null space that nobody
 UNSOLVABLE = (
     "If the problem is singular, make its load consistent or pass `nullspace`, and `transpose_nullspace` where the "
     "null space of the transposed Jacobian is another"
+)
+UNSETTLED = (
+    "only a very weak term fixes the mean of a field, and the solver could not settle it, so it may be far off. Fix "
+    'it by a multiplier on "R" or a boundary condition, or pass a smaller tol'
 )
 SWAMPED = (
     "the equation is singular or nearly so, as at a resonance: the solution is so large that the operator's `tol` "
@@ -59,7 +62,7 @@ def require_balance(krylov: Krylov, stopping: Stopping, residual: Array) -> None
 
 def annihilates(krylov: Krylov, product: Callable[[Array], Array], vector: Array, share: float) -> bool:
     """Whether the product with a vector is below this share of that with noise of its size, in every atom."""
-    atoms, members = krylov.jacobian.atoms, Members(krylov.jacobian.chain)
+    atoms, members = krylov.jacobian.atoms, krylov.members
     noise = members(np.random.default_rng(atoms.comm.rank).standard_normal(len(vector)))
     own, rough = (atoms.rms(product(each), krylov.free) for each in (vector, vector * noise))
     return bool((own <= share * rough).all())
@@ -86,6 +89,14 @@ def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool
             except ConvergenceError:
                 return False
     return True
+
+
+def dropped_share(krylov: Krylov, stopping: Stopping, dropped: Array) -> float:
+    """The share of the load that was ``dropped`` at a solution, or 0 if the stopping test would have passed it."""
+    if not krylov.left_null or not (significant := ~stopping.is_negligible(dropped)).any():
+        return 0.0
+    sizes, terms = (krylov.jacobian.atoms.rms(each, krylov.free)[significant] for each in (dropped, stopping.terms))
+    return float(np.max(sizes / np.hypot(sizes, terms)))
 
 
 def report_dropped(share: float, named: bool) -> None:

@@ -144,9 +144,10 @@ class FractionalSolver:
             )
             try:
                 impose(newton.chain, data, [each.present() for each in data])
-                newton.solve(limits)
-                if _signs(newton.chain) != self._signs:
-                    raise ValueError("a power changed its sign, and so the boundary conditions; make a new solver")
+                try:
+                    newton.solve(limits)
+                finally:  # for that would explain a failure too
+                    self._check_signs()
             except BaseException:
                 set_values(u, before)
                 raise
@@ -160,6 +161,10 @@ class FractionalSolver:
     def _check_conditions(self) -> None:
         if self._conditions.are_contradicted():
             raise ValueError(f"{DIFFERENT}, or leave them out here")
+
+    def _check_signs(self) -> None:
+        if _signs(self._newton.chain) != self._signs:
+            raise ValueError("a power changed its sign, and so the boundary conditions; make a new solver")
 
     def _check_data(self) -> None:
         u = self._equation.u

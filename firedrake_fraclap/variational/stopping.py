@@ -13,7 +13,7 @@ _SLACK = 10  # a smaller scale, of the terms at the iterate or of a row, counts 
 _OFFSET = 1e-5  # the share of a field's mean that counts towards the size of a term
 _VANISHED = 1e-14  # a field that has shrunk by this is all rounding of what it was, and its terms set no scale
 _STALLED = 0.5  # a step that changes the residual by less than this factor, either way, has met only rounding
-_ROUNDING = 10 * EPS  # of each unknown
+ROUNDING = 10 * EPS  # of each unknown
 _BLURRED = 1000 * EPS  # of a field's largest value: a step that rounding in the form itself may explain
 _BLOWN_UP = 1e-3  # rounding that a growing iterate brings in excuses at most this share of the first residual
 _REACHABLE = 1e-10  # the most that one linear solve is asked to reduce a residual by
@@ -38,10 +38,12 @@ class Stopping:
     def __init__(self, jacobian: Jacobian, transposed: bool, rtol: float, stol: float) -> None:
         self._jacobian, self._atoms, self._transposed = jacobian, jacobian.atoms, transposed
         self._rtol, self._stol, self._labels = rtol, stol, jacobian.atoms.labels
+        self.accuracy = max([_SLACK * rtol, *(link.state.settings.tol for link in jacobian.links)])
+        """The relative error that a well-conditioned solve may have."""
         self._peaks = np.zeros(len(self._atoms.parts))
         self._steps = np.full(len(self._atoms.parts), np.inf)
         self._first_rows: Array = np.zeros(len(self._labels))
-        self._residual: Array = np.zeros(len(self._labels))
+        self.residual: Array = np.zeros(len(self._labels))
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
 
     @property
@@ -65,11 +67,12 @@ class Stopping:
         Only a Newton step tells how far off the last iterate was.
         """
         atoms, jacobian, transposed = self._atoms, self._jacobian, self._transposed
-        last, self._residual, self._free = self._residual, residual, free
+        last, self.x, self.residual, self.free = self.residual, x, residual, free
         largest = atoms.largest(x)
         varying = x - (1 - _OFFSET) * atoms.mean(x, np.ones(len(x), dtype=bool))[self._labels]
         self._peaks = np.maximum(self._peaks, largest)
-        self._shares = self._row_shares()
+        if step is None or not jacobian.is_constant:
+            self._shares = self._row_shares()
 
         self._sizes, first = self._size(residual), self._size(self._first_rows)
         self.has_grown = bool(((self._sizes > first) | (first == 0)).any())
@@ -81,7 +84,7 @@ class Stopping:
             jacobian.noise(transposed),
         )
 
-        floor = self._at_least_typical(jacobian.spread(_ROUNDING * np.abs(x), transposed))
+        floor = self._at_least_typical(jacobian.spread(ROUNDING * np.abs(x), transposed))
         if step is None:
             self._first_floor, self._first_noise, self._guess = floor, self._noise, largest
         self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._typical(self._first_rows))
@@ -91,10 +94,11 @@ class Stopping:
         if is_newton and (self._steps <= blur).all():
             self._blur = self._at_least_typical(jacobian.local(blur[self._labels] * free, transposed, magnitudes=True))
 
-        self._at_floor, before = self._within(residual, self._allowed() + self._floor + self._blur), self._size(last)
+        allowed, before = self._allowed(), self._size(last)
+        self._at_floor = self._within(residual, allowed + self._floor + self._blur)
         stalled = self._at_floor & (_STALLED * before < self._sizes) & (_STALLED * self._sizes < before)
         stalled &= (self._steps <= blur) | (self._steps > _STALLED * earlier)
-        self.solved = self._sizes == 0 if step is None else self._within(residual, self._allowed()) | stalled
+        self.solved = self._sizes == 0 if step is None else self._within(residual, allowed) | stalled
         ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
         self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
         self._is_first = step is None
@@ -126,8 +130,8 @@ class Stopping:
             limit = _SPREAD * relative[known].min()
             targets *= (limit / np.maximum(relative, limit))[self._labels]
         targets = np.where(targets > 0, targets, atoms.largest(targets).max() or 1.0)  # rows that nothing reaches
-        weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self._free), 1))[self._labels])
-        excess = np.sqrt(atoms.sum((weights * self._residual * self._free) ** 2)[~self.solved].sum())
+        weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self.free), 1))[self._labels])
+        excess = np.sqrt(atoms.sum((weights * self.residual * self.free) ** 2)[~self.solved].sum())
         needed = min(_MARGIN / max(excess, _MARGIN), _LEAST_AT_FIRST if self._is_first else _LEAST)
         useful = min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON) if is_newton_step else 0.0
         return weights, float(max(needed, useful, _REACHABLE))
@@ -148,7 +152,7 @@ class Stopping:
         shares = np.zeros(len(self._labels))
         for label in range(len(self._atoms.parts)):
             rows = self._jacobian.row_sizes(1.0 * (self._labels == label), self._transposed)
-            typical = self._atoms.rms(rows, self._free)[self._labels] / _SLACK
+            typical = self._atoms.rms(rows, self.free)[self._labels] / _SLACK
             shares = np.maximum(shares, rows / np.where(typical > 0, typical, np.inf))
         return np.where((shares > 0) & (shares < 1), shares, 1.0)
 
@@ -158,20 +162,20 @@ class Stopping:
 
     def _typical(self, rows: Array) -> Array:
         """Each row's share of their size. Soft rows with more than their share must not raise that of the others."""
-        return np.minimum(self._rows(self._size(rows)), self._atoms.rms(rows, self._free)[self._labels])
+        return np.minimum(self._rows(self._size(rows)), self._atoms.rms(rows, self.free)[self._labels])
 
     def _size(self, rows: Array) -> Array:
         """One number for each atom."""
-        return self._atoms.rms(rows / self._shares, self._free)
+        return self._atoms.rms(rows / self._shares, self.free)
 
     def _rows(self, sizes: Array) -> Array:
         """The reverse."""
         return sizes[self._labels] * self._shares
 
     def _allowed(self) -> Array:
-        softest = 1 / np.maximum(self._atoms.largest(self._free / self._shares), 1.0)
+        softest = 1 / np.maximum(self._atoms.largest(self.free / self._shares), 1.0)
         return self._rtol * (softest * np.minimum(self._first, self._ceiling))[self._labels] + self._noise
 
     def _within(self, load: Array, allowed: Array) -> Mask:
         with np.errstate(all="ignore"):
-            return self._atoms.rms(np.where(load == 0, 0.0, load / allowed), self._free) <= 1
+            return self._atoms.rms(np.where(load == 0, 0.0, load / allowed), self.free) <= 1

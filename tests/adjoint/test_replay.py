@@ -238,7 +238,11 @@ def test_loads_with_cofunctions_weights_and_points(kind):
 @pytest.mark.parametrize("replays", [False, True], ids=["recorded", "replayed"])
 @pytest.mark.parametrize(
     "schedule",
-    [lambda: Revolve(6, 2), lambda: MixedCheckpointSchedule(6, 2, storage=StorageType.RAM), SingleMemoryStorageSchedule],
+    [
+        lambda: Revolve(6, 2),
+        lambda: MixedCheckpointSchedule(6, 2, storage=StorageType.RAM),
+        SingleMemoryStorageSchedule,
+    ],
     ids=["revolve", "mixed", "memory"],
 )
 def test_a_schedule_keeps_what_is_inherited_read_late_or_passed_over(schedule, replays):

@@ -138,3 +138,31 @@ def test_a_weak_reaction_fixes_the_mean(s):
     for weak in 1e-4, 1e-7, 1e-10:
         c.assign(weak), u.zero(), solver.solve()
         assert fd.assemble(u * dx) == pytest.approx(1, abs=1e-4)
+
+
+def two_lakes():
+    mesh = fd.RectangleMesh(9, 3, 3, 1)
+    x, cells = fd.SpatialCoordinate(mesh)[0], fd.FunctionSpace(mesh, "DG", 0)
+    mesh.mark_entities(fd.Function(cells).interpolate(fd.conditional(abs(x - 1.5) > 0.5, 1, 0)), 7)
+    return fd.FunctionSpace(fd.Submesh(mesh, 2, 7), "CG", 1)
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("kind", ["coupled", "inside the operand", "beside a null space", "two lakes"])
+def test_other_means_that_only_a_weak_term_fixes(kind):
+    """The equations add up to ``weak ∫ (a - level)`` over each piece."""
+    V, weak = two_lakes() if kind == "two lakes" else square(8), 1e-8
+    A, x = FracLap(V, 0.5, bcs=None), fd.SpatialCoordinate(V.mesh())[0]
+    w = fd.Function(V * V).assign(fd.Constant(0.8))
+    (a, b), (p, q) = fd.split(w), fd.TestFunctions(V * V)
+    f = fd.Function(V).assign(0.02 * A.apply(noise(V)))
+    sides = [fd.conditional(x < 1.5, 1, 0), fd.conditional(x < 1.5, 0, 1)]
+    level = 1 + 0.3 * (sides[1] - sides[0]) * (kind == "two lakes")
+    first, second = {
+        "coupled": (A(a) + a - b, A(b) + b - a),
+        "inside the operand": (A(a**3), b - a),
+        "beside a null space": (A(a), A(b) - f),
+        "two lakes": (A(a), b - a),
+    }[kind]
+    FractionalSolver(((first + weak * (a - level) - f) * p + second * q) * dx, w).solve()
+    assert [fd.assemble(side * (a - level) * dx) for side in sides] == pytest.approx([0, 0], abs=1e-5)

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from pyop2 import compilation
 
 from ....checks import warn
+from ....parallel.collective import everyone
 from ....quadrature.scheme import BATCH
 
 ENTRY = np.dtype([("column", np.int32), ("k", np.float32), ("m", np.float32)])
@@ -106,7 +107,7 @@ def can_load_kernels(comm: MPI.Comm) -> bool:
         load_kernels(comm)
     except Exception as error:
         reason = f"{type(error).__name__}: {' '.join(str(error).split())}"
-    if reason := next(filter(None, comm.allgather(reason)), ""):
+    if reason := next(filter(None, everyone(comm, reason)), ""):
         warn(f"the compiled solver cannot be built, so a slower KSP solves each shift. {reason}", RuntimeWarning)
     return not reason
 

@@ -1,0 +1,94 @@
+"""An approximate inverse of a saddle point that needs no factors: a symbol for the Schur complement too."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..discretisation.loads import Data
+from ..operations.state import State
+from ..parallel.collective import total
+from ..quadrature.rule import Array
+from ..quadrature.symbols import Entries, fit_symbol
+from ..variational.fields import Part, components_of, fields_of, same_space
+from ..variational.jacobian import Jacobian
+from ..variational.preconditioning import Preconditioning
+from .auxiliary import laplacian_on
+from .symbol_fit import ROUGH, Probes
+from .symbol_inverse import SymbolInverse
+from .views import view_of_jacobian
+
+_FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "DPC")
+_FEW = 10  # unknowns, for which a diagonal serves as well
+_ORDERS = (0, 0.5, 1)  # of the coupling, as a power of L: a mass matrix, a trace, a divergence
+
+
+class Multiplier:
+    """A scalar ``field`` without terms of its own, and a Laplacian on it."""
+
+    def __init__(self, field: Part, solver: Preconditioning, prefix: str) -> None:
+        comms = solver.jacobian.links[0].state.comms
+        self.state = laplacian_on(field.space.collapse(), solver.fixed[field.places], 0.0, comms, prefix)
+        self.places = field.places[self.state.system.boundary.free]
+        with self.state.call():
+            self.probes = Probes(self.state.calculus, 1)
+
+
+def multiplier_fields(jacobian: Jacobian) -> list[Part]:
+    """The scalar fields that meet no operator, no symbol, and neither themselves nor another of their kind."""
+    fields, blocks = fields_of(jacobian.space), jacobian.local.blocks
+    everything, spaces = set(range(len(fields))), [link.state.system.V for link in jacobian.links]
+    bare = [i for i in everything if jacobian.is_local({i}, everything) and jacobian.is_local(everything, {i})]
+    bare = sorted(i for i in bare if (i, i) not in blocks)
+    return [
+        fields[i]
+        for i in bare
+        if fields[i].space.ufl_element().family() in _FAMILIES
+        and fields[i].space.dim() > _FEW
+        and not components_of(fields[i])
+        and not any(same_space(fields[i].space, V) for V in spaces)
+        and not any((i, j) in blocks or (j, i) in blocks for j in bare)
+    ]
+
+
+class SaddleInverse(SymbolInverse):
+    """For ``J = [A C; B 0]``, the inverse of ``[A C; 0 S]`` with ``S = -B A⁻¹ C``.
+
+    If ``A`` is a sum of powers of ``L``, then ``S⁻¹`` is nearly such a sum over the power that ``B C`` has (Cahouet
+    and Chabard, 1988). Its coefficients are fitted, on the multiplier's own Laplacian.
+    """
+
+    def __init__(self, solver: Preconditioning, multipliers: list[Multiplier], probes: dict[State, Probes]) -> None:
+        self._solver, self._multipliers, others = solver, multipliers, np.ones(len(solver.fixed), dtype=bool)
+        others[np.concatenate([each.places for each in multipliers])] = False
+        super().__init__(view_of_jacobian(solver, np.arange(len(others))), others, probes)
+        self._inverses = [self._fit_complement(each) for each in multipliers]
+        self.complements = [each.symbol for each in self._inverses]
+
+    def __call__(self, residual: Array, transposed: bool, tol: float = 0.0) -> Array:
+        result = np.zeros(len(residual))
+        for multiplier, inverse in zip(self._multipliers, self._inverses, strict=True):
+            with multiplier.state.call():
+                calculus, load = multiplier.state.calculus, residual[multiplier.places]
+                (vector,) = calculus.evaluate(inverse, Data(load), max(tol, calculus.tol)).vectors
+                at_lowest = inverse(multiplier.probes.lam[:1]).item()
+                result[multiplier.places] = vector + at_lowest * calculus.null_part(load)
+        return result + super().__call__(residual - self._coupling(result, transposed), transposed, tol)
+
+    def _coupling(self, x: Array, transposed: bool) -> Array:
+        solver = self._solver
+        return solver.members(solver.jacobian.local(x, transposed) * ~solver.fixed)
+
+    def _fit_complement(self, multiplier: Multiplier) -> Entries:
+        """Its inverse, from ``z·S z`` for each probe ``z``."""
+        responses = []
+        for vector in multiplier.probes.vectors:
+            x = np.zeros(len(self._solver.fixed))
+            x[multiplier.places] = vector
+            flow = self._apply(self._coupling(x, False), False, ROUGH)
+            responses.append(-total(self._comm, self._coupling(flow, False)[multiplier.places] @ vector))
+        highest = max(link.power for link in self._solver.jacobian.links)
+        with multiplier.state.call():
+            calculus, inverses = multiplier.state.calculus, 1 / np.where(np.all(responses), responses, 1.0)
+            powers = [-1.0, *(highest - order for order in _ORDERS)]
+            symbol = fit_symbol(inverses[None, None], lambda p: 1 / multiplier.probes.moments(calculus, -p), powers)
+        return Entries(symbol if symbol.is_regular(multiplier.probes.lam) else symbol.uncoupled(), (0,), (0,))
