@@ -269,6 +269,8 @@ def bounds_on_a_split(k):
     (a, b), (p, q) = k.unknown(V * V, offsets=[0, 1])
     local = (0.01 * inner(k.grad(a), k.grad(p)) + (a - 2 * b) * p) + (a - k.control("f", V, 9, 3)) * q
     split = {"pc_type": "fieldsplit", "fieldsplit_0": python_pc("firedrake.AssembledPC"), "fieldsplit_1": FRACTIONAL}
+    for prefix in "", "sub_":  # ILU's own threshold is absolute
+        split[f"fieldsplit_0_assembled_{prefix}pc_factor_zeropivot"] = 0.0
     upper = k.bound(k.control("most", k.R, 0.55), np.inf)
     k.solver(k.operator(1)(q) + local * dx, solver_parameters=split)((k.bound(-np.inf, -np.inf), upper))
 

@@ -6,6 +6,7 @@ import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import stop_annotating
+from ufl.core.expr import Expr
 
 from ..discretisation.boundary import Boundary
 from ..discretisation.forms import Forms, check_space, is_conforming
@@ -19,7 +20,7 @@ from ..variational.fields import Mask
 _TOL = 1e-10  # of the shifted solves, so that a map is linear and symmetric as far as MINRES can tell
 
 
-def laplacian_on(V: WithGeometry, fixed: Mask, reaction: float, comms: Communicators, prefix: str) -> State:
+def laplacian_on(V: WithGeometry, fixed: Mask, reaction: Expr | float, comms: Communicators, prefix: str) -> State:
     """``reaction - Δ`` without the ``fixed`` unknowns, with options under a ``prefix``."""
     check_space(V)
     with stop_annotating():
@@ -29,10 +30,13 @@ def laplacian_on(V: WithGeometry, fixed: Mask, reaction: float, comms: Communica
     return State(system, comms, Settings(_TOL, groups=None, shifts=None, options=Options(None, prefix), progress=False))
 
 
-def _broken_form(V: WithGeometry, reaction: float) -> ufl.Form:
+def _broken_form(V: WithGeometry, reaction: Expr | float) -> ufl.Form:
     """``reaction - Δ`` with jumps over the distance between the cells: finite volumes, for piecewise constants."""
     mesh, u, v = V.mesh(), fd.TrialFunction(V), fd.TestFunction(V)
     facets = fd.dS_h(mesh) + fd.dS_v(mesh) if mesh.extruded else fd.dS(mesh)
     distance = fd.avg(fd.CellVolume(mesh)) / fd.FacetArea(mesh)
-    cells = (fd.Constant(reaction) * fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx(mesh)
+    cells = (
+        (reaction if isinstance(reaction, Expr) else fd.Constant(reaction)) * fd.inner(u, v)
+        + fd.inner(fd.grad(u), fd.grad(v))
+    ) * fd.dx(mesh)
     return cells + fd.inner(fd.jump(u), fd.jump(v)) / distance * facets

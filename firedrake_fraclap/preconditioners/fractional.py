@@ -41,8 +41,8 @@ class FractionalPC(Context, fd.PCBase):
 
     The small matrices :math:`C_k` have a row for each field or component on the operator's space. They are fitted to
     the products of :math:`J` with a few vectors that range from smooth to rough. That suits reactions, implicit time
-    steps, a second-order term, several powers and coupled fields, at any size. Unknowns on other spaces get a scaled
-    diagonal of their mass matrix.
+    steps, a second-order term, several powers and coupled fields, at any size. A pressure gets such a symbol for its
+    Schur complement, and unknowns on other spaces a scaled diagonal of their mass matrix.
 
     Where that is slow, and this is the whole preconditioner of a :class:`FractionalSolver`, it goes over to the
     stand-in: :math:`J` with a few poles for each power, and a field for each pole. The option ``fractional_method``

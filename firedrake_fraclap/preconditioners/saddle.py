@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import firedrake as fd
 import numpy as np
 
 from ..discretisation.loads import Data
 from ..operations.state import State
 from ..parallel.collective import total
 from ..quadrature.rule import Array
-from ..quadrature.symbols import Entries, fit_symbol
-from ..variational.fields import Part, components_of, fields_of, same_space
+from ..quadrature.symbols import Entries, fit_reciprocal
+from ..variational.fields import Mask, Part, components_of, fields_of, same_space, set_values
 from ..variational.jacobian import Jacobian
 from ..variational.preconditioning import Preconditioning
 from .auxiliary import laplacian_on
@@ -18,19 +19,37 @@ from .symbol_inverse import SymbolInverse
 from .views import view_of_jacobian
 
 _FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "DPC")
+_CANCELLED = 1e-8
 _FEW = 10  # unknowns, for which a diagonal serves as well
-_ORDERS = (0, 0.5, 1)  # of the coupling, as a power of L: a mass matrix, a trace, a divergence
+_MOST = 0.8  # of a multiplier's unknowns
 
 
 class Multiplier:
-    """A scalar ``field`` without terms of its own, and a Laplacian on it."""
+    """A scalar ``field`` without terms of its own, and a Laplacian on it.
+
+    A constant pressure exerts a force only at an outflow, and there a reaction holds it near zero. Any other multiplier
+    is coupled by a mass matrix or a trace. ``orders`` has the powers of ``L`` that two couplings may make together.
+    """
 
     def __init__(self, field: Part, solver: Preconditioning, prefix: str) -> None:
-        comms = solver.jacobian.links[0].state.comms
-        self.state = laplacian_on(field.space.collapse(), solver.fixed[field.places], 0.0, comms, prefix)
+        V, edge = field.space.collapse(), _where_a_constant_acts(field, solver)
+        count, reaction = total(V.comm, edge.sum()), 0.0
+        self.orders = [1.0] if count < _MOST * V.dim() else [0.0, 0.5]
+        if 0 < count < _MOST * V.dim():
+            size = fd.CellVolume(V.mesh()) ** (1 / V.mesh().topological_dimension)
+            reaction = abs(set_values(fd.Function(V), 1.0 * edge)) / size**2
+        self.state = laplacian_on(V, solver.fixed[field.places], reaction, solver.jacobian.links[0].state.comms, prefix)
         self.places = field.places[self.state.system.boundary.free]
         with self.state.call():
             self.probes = Probes(self.state.calculus, 1)
+
+
+def _where_a_constant_acts(field: Part, solver: Preconditioning) -> Mask:
+    jacobian, ones = solver.jacobian, np.zeros(len(solver.fixed))
+    ones[field.places] = 1.0
+    uncancelled = jacobian.atoms.largest(jacobian.local(ones, magnitudes=True))[jacobian.atoms.labels]
+    felt = ~solver.fixed & (np.abs(jacobian.local(ones)) > _CANCELLED * uncancelled)
+    return jacobian.local(1.0 * felt, transposed=True, magnitudes=True)[field.places] > 0
 
 
 def multiplier_fields(jacobian: Jacobian) -> list[Part]:
@@ -86,9 +105,8 @@ class SaddleInverse(SymbolInverse):
             x[multiplier.places] = vector
             flow = self._apply(self._coupling(x, False), False, ROUGH)
             responses.append(-total(self._comm, self._coupling(flow, False)[multiplier.places] @ vector))
-        highest = max(link.power for link in self._solver.jacobian.links)
+        own = {0.0, *(link.power for link in self._solver.jacobian.links)}
+        powers = sorted({0.0, *(power - order for power in own for order in multiplier.orders)})
         with multiplier.state.call():
-            calculus, inverses = multiplier.state.calculus, 1 / np.where(np.all(responses), responses, 1.0)
-            powers = [-1.0, *(highest - order for order in _ORDERS)]
-            symbol = fit_symbol(inverses[None, None], lambda p: 1 / multiplier.probes.moments(calculus, -p), powers)
-        return Entries(symbol if symbol.is_regular(multiplier.probes.lam) else symbol.uncoupled(), (0,), (0,))
+            moments = np.array([multiplier.probes.moments(multiplier.state.calculus, -power) for power in powers])
+        return Entries(fit_reciprocal(np.array(responses), moments, powers), (0,), (0,))

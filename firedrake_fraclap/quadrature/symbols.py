@@ -8,13 +8,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.optimize import nnls
 
 from .fitting import fit
 from .functions import InversePower, Plan, SpectralFunction
 from .rule import Array
 
 _ROUGH = 0.02  # the relative error of a preconditioner's scheme
-_FITS = 0.1  # the relative misfit at which no further terms are tried
+_FITS = 0.05  # the relative misfit at which no further terms are tried
 _MOST_TERMS = 3  # in an entry
 
 
@@ -76,6 +77,16 @@ def fit_symbol(responses: Array, moments: Callable[[float], Array], powers: Sequ
     return Symbol(tuple(candidates), _frozen(np.array([[coefficients for _, coefficients in row] for row in fits])))
 
 
+def fit_reciprocal(responses: Array, moments: Array, powers: Sequence[float]) -> Symbol:
+    """The scalar symbol, with terms of one sign, that has ``Σ_k C_k / moments[k, b] ≈ 1 / responses[b]``."""
+    if not responses.all():
+        return Symbol((0.0,), (((1.0,),),))
+    terms = np.abs(responses) / moments
+    sizes = terms.max(axis=1)
+    weights = nnls((terms / sizes[:, None]).T, np.ones(len(responses)))[0] / sizes
+    return Symbol(tuple(powers), _frozen(_rounded(weights, np.sign(responses[-1]))[None, None]))
+
+
 def _fit_entry(terms: Array, responses: Array) -> tuple[float, Array]:
     """The largest relative misfit and the coefficients, for the fewest terms that fit."""
     best: tuple[float, Array] = (1.0 if responses.any() else 0.0), np.zeros(terms.shape[1])
@@ -99,8 +110,12 @@ def _fit_terms(terms: Array, chosen: list[int], responses: Array) -> tuple[float
     misfit = (
         math.inf if (sign * coefficients[1:] < 0).any() else (np.abs(terms @ coefficients - responses) / sizes).max()
     )
+    return float(misfit), _rounded(coefficients, sign)
+
+
+def _rounded(coefficients: Array, sign: float) -> Array:
     with np.errstate(divide="ignore"):
-        return float(misfit), sign * 2 ** (np.round(2 * np.log2(np.abs(coefficients))) / 2)
+        return sign * 2 ** (np.round(2 * np.log2(np.abs(coefficients))) / 2)
 
 
 def _frozen(coefficients: Array) -> tuple[tuple[tuple[float, ...], ...], ...]:

@@ -58,14 +58,15 @@ class Krylov:
         return ~self._preconditioning.held
 
     @contextmanager
-    def in_place(self, transposed: bool = False, is_residual: bool = False) -> Iterator[None]:
+    def in_place(self, transposed: bool = False, is_residual: bool = False, is_bounded: bool = False) -> Iterator[None]:
         """For one solve, in which the KSP has this system's preconditioner around the user's."""
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
         if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
             ksp.setType("fgmres")
         self._atol = self._tolerances[1] if is_residual else 0.0  # any other load has another scale
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
-        self.guard.error, self._posed, self._is_nonlinear = None, None, is_residual and not self.jacobian.is_constant
+        self.guard.error = self._posed = None
+        self._is_nonlinear = is_bounded or (is_residual and not self.jacobian.is_constant)
         self._first_norm, self._preconditioning.is_flexible = 0.0, ksp.getType() in _FLEXIBLE_METHODS
         self._pc.setOptionsPrefix("firedrake_fraclap_weighted_")  # for under bounds PETSc reads the options again
         self._preconditioning.use(ksp.pc)

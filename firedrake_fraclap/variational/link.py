@@ -77,6 +77,8 @@ class Link:
         self._call = self._call.on(data.source(self.read_operand, stand_ins))
         self.load = load_form(self.read_operand, system.forms.at(stand_ins))
         self.is_nonlinear = any(each.overlap for each in self.settings)
+        if any(each.overlap and among(each.live, terminals(system.forms.mass)) for each in self.settings):
+            raise ValueError("the operator's `mass` depends on u; give it a copy, such as the last time step's value")
         self.part = next((each for each in parts_that_are(unknown, operand) if same_space(each.space, system.V)), None)
         """The part of the unknown that is itself the operand, if any."""
         read = [*terminals(self.load), *(each.stand_in for each in self.settings), self.boundary]

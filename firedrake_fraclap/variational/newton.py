@@ -216,7 +216,7 @@ class Newton:
         self._judged = None
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
-        with krylov.in_place(is_residual=True):
+        with krylov.in_place(is_residual=True, is_bounded=self._box.is_given):
             try:
                 self.driver.solve(bounds=bounds)
             except ConvergenceError:
@@ -232,6 +232,8 @@ class Newton:
         reason = snes.getConvergedReason()
         if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
             if self._judged is None or not self._stopping.is_at_floor:
+                for link in self.chain.links if self._outside_domain is None else []:
+                    link.report()  # rounding in a high power may be the cause
                 raise ConvergenceError(
                     self._failure(reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH)
                 ) from krylov.guard.error
@@ -250,7 +252,9 @@ class Newton:
         """Take Newton steps on the part of the residual that holds no noise. The answer is whether that succeeded."""
         atoms = self.jacobian.atoms
         for _ in range(_MOST_SETTLINGS):
-            if self._judged is None or (hidden := hidden_load(self.jacobian, self._stopping, False)) is None:
+            if self._judged is None or not self._stopping.is_at_floor:  # the user's own tolerance has ended it
+                return True
+            if (hidden := hidden_load(self.jacobian, self._stopping, False)) is None:
                 return True
             try:
                 step = self._run_linear(-hidden, False)[0]

@@ -22,6 +22,7 @@ _DEFAULTS = {
     "ksp_max_it": 1000,
 }
 _FACTORS = petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})
+_FACTORS["pc_factor_zeropivot"] = 0.0  # the default is absolute
 _TRUE_PRODUCTS = {
     "fieldsplit": ("fieldsplit_diag_use_amat", "fieldsplit_off_diag_use_amat"),
     "ksp": ("use_amat",),

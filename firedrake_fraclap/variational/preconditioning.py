@@ -99,7 +99,8 @@ class Preconditioning:
         if anywhere(self.jacobian.space.comm, not np.isfinite(values).all()):
             raise ConvergenceError(
                 "the preconditioner gave NaN or infinity. Any but FractionalPC gets the Jacobian without its "
-                "operators, which may be singular or zero; use FractionalPC on such a block, or pass `Jp`"
+                "operators, which may be singular or zero; use FractionalPC on such a block, or pass `Jp`. PETSc's "
+                "own LU and ILU also take any pivot below 2e-14 for zero, unless you set their pc_factor_zeropivot"
             )
         return values
 

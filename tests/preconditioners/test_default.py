@@ -163,3 +163,26 @@ def test_the_factors_of_a_saddle_point_are_no_larger_than_foreseen():
     lu = solver.snes.ksp.pc.getPythonContext()._choice.inverse._lu.getFactorMatrix()
     foreseen, entries = lu.getMumpsInfog(20), lu.getMumpsInfog(29)
     assert entries == foreseen > 0
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("pressure", "inertia", "outflow"),
+    [(("CG", 1), 0, False), pytest.param(("DG", 0), 1e4, True, marks=pytest.mark.slow)],
+    ids=["steady", "a step with an outflow"],
+)
+def test_a_saddle_point_and_its_adjoint_need_no_factors(pressure, inertia, outflow, tape):
+    V = square(8)
+    U, (x, y) = fd.VectorFunctionSpace(V.mesh(), "CG", 2), fd.SpatialCoordinate(V.mesh())
+    W, m = U * fd.FunctionSpace(V.mesh(), *pressure), fd.Function(V).assign(1)
+    A = FracLap(U, 0.75, bcs=fd.DirichletBC(U, 0, (1, 3, 4) if outflow else "on_boundary"))
+    w = fd.Function(W)
+    (u, p), (v, q), f = fd.split(w), fd.TestFunctions(W), m * fd.as_vector([fd.sin(3 * y) * x, x * x])
+    F = (inner(inertia * u + A(u) + u.dx(0) - f, v) - 1e-6 * p * fd.div(v) + 1e9 * q * fd.div(u)) * dx
+    solver = FractionalSolver(F, w, solver_parameters={"fractional_method": "symbol", "ksp_max_it": 30})
+    solver.solve()
+    j = fd.assemble(inner(u, u) * dx)
+    assert gather(ReducedFunctional(j, Control(m)).derivative()).sum() == pytest.approx(2 * j, rel=1e-6)
+    found = w.sub(0).copy(deepcopy=True)
+    FractionalSolver(F, w.zero(), solver_parameters={"fractional_method": "stand_in"}).solve()
+    assert distance(found, w.sub(0)) < 1e-6

@@ -261,3 +261,28 @@ def test_a_jump_inside_the_operand(n, s, jump):
     FractionalSolver((FracLap(V, s)(k * u) - 1) * v * dx, u, bc).solve()
     fd.solve(k * fd.TrialFunction(V) * v * dx == fd.Function(V, val=Dense(V).solve(s, v * dx)) * v * dx, right, bc)
     assert distance(u, right) < 1e-6
+
+
+def test_preonly_that_is_set_later_is_no_exact_solve_either():
+    V = square(8)
+    A, u, f = FracLap(V, 0.5), fd.Function(V), noise(V)
+    solver = FractionalSolver((A(u) - f) * fd.TestFunction(V) * dx, u, solver_parameters={"snes_type": "ksponly"})
+    solver.snes.ksp.setType("preonly")
+    solver.solve()
+    assert distance(u, A.solve(f)) < 1e-6
+
+
+def test_a_power_that_rounding_defeats_says_so():
+    V = square(16)
+    u = fd.Function(V)
+    solver = FractionalSolver((FracLap(V, 8)(u) - 1) * fd.TestFunction(V) * dx, u, solver_parameters={"snes_max_it": 3})
+    with pytest.warns(AccuracyWarning, match="rounding"), pytest.raises(fd.ConvergenceError):
+        solver.solve()
+
+
+def test_the_unknown_in_the_mass_is_refused():
+    V = square(3)
+    u, v = fd.Function(V), fd.TestFunction(V)
+    A = FracLap(V, 0.5, mass=(1 + u**2) * fd.TrialFunction(V) * v * dx)
+    with pytest.raises(ValueError, match="`mass` depends on u"):
+        FractionalSolver((A(u) - 1) * v * dx, u)
