@@ -2,7 +2,7 @@
 WITH := scripts/with-firedrake
 ARGS ?=
 
-.PHONY: demo test test-slow lint docs bench dist env
+.PHONY: demo test test-slow test-lean lint docs bench dist env
 
 demo:
 	@$(WITH) demos python3 demos/lshape.py $(ARGS)
@@ -12,6 +12,9 @@ test:
 
 test-slow:
 	@$(WITH) test scripts/run-tests slow $(ARGS)
+
+test-lean:
+	@FRACLAP_BUILD=lean $(WITH) test scripts/run-tests "not slow" $(ARGS)
 
 lint:
 	@$(WITH) lint python3 -m ruff check .

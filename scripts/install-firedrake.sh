@@ -1,18 +1,36 @@
 #!/usr/bin/env bash
 # Build Firedrake in a virtual environment on Debian, from Debian's packages and PyPI.
-# Usage: install-firedrake.sh FOLDER
+# Usage: install-firedrake.sh FOLDER [lean]
+# A lean build has MPICH, 64-bit indices, and no optional package of PETSc's but HDF5.
 # Each finished step leaves a stamp, so an interrupted build goes on from the step that it was in.
 set -euo pipefail
 
-env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER}")
+env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER [lean]}")
 firedrake=2026.10.0
 petsc=3.26.0
 cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc would report either variable instead
 debian=(
-    build-essential cmake gfortran ninja-build patchelf pkg-config python3-dev python3-venv zlib1g-dev
-    openmpi-bin libopenmpi-dev libopenblas-dev libscalapack-openmpi-dev libhdf5-openmpi-dev
-    libmetis-dev libmumps-dev libptscotch-dev libsuitesparse-dev
+    build-essential cmake gfortran ninja-build patchelf pkg-config python3-dev python3-venv zlib1g-dev libopenblas-dev
 )
+if [ "${2:-}" = lean ]; then
+    mpi=mpich
+    debian+=(mpich libmpich-dev libhdf5-mpich-dev)
+    petsc_options=(--with-64-bit-indices)
+else
+    mpi=openmpi
+    debian+=(
+        openmpi-bin libopenmpi-dev libhdf5-openmpi-dev
+        libscalapack-openmpi-dev libmetis-dev libmumps-dev libptscotch-dev libsuitesparse-dev
+    )
+    # hypre is left out: this PETSc does not compile against the version in Debian 12.
+    petsc_options=(
+        --with-metis --with-mumps --with-scalapack-lib=-lscalapack-openmpi
+        --with-ptscotch-include=/usr/include/scotch
+        '--with-ptscotch-lib=[libptesmumps.so,libptscotchparmetisv3.so,libptscotch.so,libptscotcherr.so,libesmumps.so,libscotch.so]'
+        --with-suitesparse-include=/usr/include/suitesparse
+        '--with-suitesparse-lib=[libspqr.so,libumfpack.so,libklu.so,libcholmod.so,libamd.so,libsuitesparseconfig.so]'
+    )
+fi
 
 mkdir -p "$env"
 exec 9>"$env/.lock"
@@ -33,7 +51,7 @@ Set FRACLAP_ENV to build elsewhere. If this is interrupted, run the same command
 The log is $env/build.log.
 EOF
 
-libraries() { echo "/usr/lib/$(gcc -print-multiarch)"; }
+hdf5() { echo "/usr/lib/$(gcc -print-multiarch)/hdf5/$mpi"; }
 
 system_packages() {
     local sudo=()
@@ -46,21 +64,19 @@ system_packages() {
 
 python_tools() {
     python3 -m venv "$env"
+    # Debian's plain names lead to whichever MPI it prefers. These wrappers tell what to do by their own names.
+    for tool in mpicc mpicxx mpif90 mpifort mpiexec; do
+        printf '#!/bin/sh\nexec %s "$@"\n' "/usr/bin/$tool.$mpi" >"$env/bin/$tool"
+        chmod +x "$env/bin/$tool"
+    done
     pip install --upgrade pip 'setuptools>=77.0.3' wheel cython numpy pkgconfig pybind11
 }
 
 petsc_library() {
-    # hypre is left out: this PETSc does not compile against the version in Debian 12.
     local options=(
         --with-x=0 --with-fortran-bindings=0 "--with-make-np=$cores" --with-make-load=999
         --COPTFLAGS=-O3 --CXXOPTFLAGS=-O3 --FOPTFLAGS=-O3
-        --with-zlib --with-metis --with-mumps
-        --with-blaslapack-lib=-lopenblas --with-scalapack-lib=-lscalapack-openmpi
-        "--with-hdf5-dir=$(libraries)/hdf5/openmpi"
-        --with-ptscotch-include=/usr/include/scotch
-        '--with-ptscotch-lib=[libptesmumps.so,libptscotchparmetisv3.so,libptscotch.so,libptscotcherr.so,libesmumps.so,libscotch.so]'
-        --with-suitesparse-include=/usr/include/suitesparse
-        '--with-suitesparse-lib=[libspqr.so,libumfpack.so,libklu.so,libcholmod.so,libamd.so,libsuitesparseconfig.so]'
+        --with-zlib --with-blaslapack-lib=-lopenblas "--with-hdf5-dir=$(hdf5)" "${petsc_options[@]}"
     )
     # pip's cache is bypassed for everything that is compiled against this environment's PETSc.
     PETSC_CONFIGURE_OPTIONS="${options[*]}" pip install --no-cache-dir --no-build-isolation "petsc==$petsc"
@@ -68,12 +84,16 @@ petsc_library() {
 
 python_bindings() {
     export CFLAGS='-O1 -g0' # the wrappers compile much faster so, and run no slower
-    pip install mpi4py
+    if [ "$mpi" = openmpi ]; then
+        pip install mpi4py
+    else # the wheel does not find Debian's MPICH
+        pip install --no-cache-dir --no-build-isolation --no-binary mpi4py mpi4py
+    fi
     # Each of these compiles on one core, and neither needs the other.
     PETSC_DIR=$(python -m petsc --prefix) pip install --no-cache-dir --no-build-isolation "petsc4py==$petsc" &
     local petsc4py=$! status=0
     # An isolated build would first compile an old mpi4py.
-    CC=mpicc HDF5_MPI=ON HDF5_DIR=$(libraries)/hdf5/openmpi pip install --no-build-isolation --no-binary h5py h5py || status=$?
+    CC=mpicc HDF5_MPI=ON HDF5_DIR=$(hdf5) pip install --no-cache-dir --no-build-isolation --no-binary h5py h5py || status=$?
     wait "$petsc4py"
     return "$status"
 }
