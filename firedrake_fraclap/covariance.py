@@ -61,7 +61,7 @@ class MaternCovariance(CovarianceOperatorBase):
     V : FunctionSpace
         Scalar Lagrange elements, on a mesh or a surface of one to three dimensions.
     smoothness : float
-        :math:`\nu`, above 0.
+        :math:`\nu`, above 0 and up to :math:`20 - d/2`.
     length, sigma : float, Constant, Function or UFL expression
         :math:`\ell` and the standard deviation. A ``length`` should change little over its own distance.
     anisotropy : tensor, optional

@@ -33,19 +33,21 @@ class Smoothing(Solve):
     allowed: float = 0.1
 
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
-        spectrum, function = calculus.spectrum(), _WithRuleFor(self.s, rule_tol=tol / 2)
+        def solve(tight: float) -> Result:
+            return calculus.evaluate(_WithRuleFor(self.s, rule_tol=tol / 2, insists=tight < tol), data, tight)
+
+        spectrum = calculus.spectrum()
         condition = spectrum.upper / spectrum.lower
         # By Weyl's law, about this share of the norm of white noise lies in the lowest modes.
         share = max(condition ** (-self.noise_dimension / 4), max(calculus.engine.pencil.size, 1) ** -0.5)
         guess = _tolerance(self.allowed, self.s * math.log10(condition) + math.log10(share), tol)
-        result = calculus.evaluate(function, data, guess)
-        needed = guess
+        result, needed = solve(guess), guess
         if result.data_norm and result.norms[0]:
             gain = self.s * math.log10(spectrum.upper) + math.log10(result.norms[0] / result.data_norm)
             needed = _tolerance(self.allowed, gain, tol)
         needed = float(total(calculus.numbering.comms.world, needed, MPI.MIN))
         # Rounding to a power of ten alone can put the two a factor of ten apart.
-        return calculus.evaluate(function, data, needed) if needed < guess / 20 else result
+        return solve(needed) if needed < guess / 20 else result
 
 
 @dataclass(frozen=True)
@@ -58,8 +60,9 @@ class Roughening(Apply):
     allowed: float = 1e-3
 
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
-        spectrum, function = calculus.spectrum(), _WithRuleFor(self.products - self.s, rule_tol=tol / 2)
+        spectrum = calculus.spectrum()
         tight = _tolerance(self.allowed, self.s / 2 * math.log10(spectrum.upper / spectrum.lower), tol)
+        function = _WithRuleFor(self.products - self.s, rule_tol=tol / 2, insists=tight < tol)
         return calculus.evaluate_after_products(function, self.products, data, tight)
 
 
@@ -73,6 +76,7 @@ class _WithRuleFor(InversePower):
     """``λ⁻ˢ`` by the rule for ``rule_tol``, however tight the solves are."""
 
     rule_tol: float = 0.0
+    insists: bool = False
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
         return super().plan(lower, upper, self.rule_tol)

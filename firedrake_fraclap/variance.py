@@ -20,7 +20,7 @@ from .discretisation.terminals import Field, Values, among, terminals, unique
 from .discretisation.watch import Watch
 from .operations.calculus import Calculus
 from .operations.state import Moment, State
-from .parallel.collective import anywhere, total
+from .parallel.collective import anywhere, largest, total
 from .quadrature.functions import InversePower
 from .quadrature.rule import Array
 from .smoothing import Smoothing
@@ -100,6 +100,8 @@ class _Estimator:
         self._from_first = self._calculus.numbering.from_first
         self._tol = max(_SOLVES_SHARE * min(sampling.accuracy, 0.1), _TIGHTEST)
         self._rng = fd.RandomGenerator(fd.PCG64(seed=sampling.seed, comm=state.system.V.comm))
+        self._negligible = 0.0
+        """The norm of a field that is nowhere above the deviation. A smaller result needs no relative accuracy."""
         self._advance: Callable[[int], None] = lambda solves: None
 
     def __call__(self) -> Array:
@@ -131,6 +133,7 @@ class _Estimator:
         mass, (exact, squares) = self._calculus.mass, np.zeros((2, modes.shape[1]))
         for mode in modes:
             exact += self._smooth(mass(mode), is_noise=False) ** 2
+            self._negligible = self._calculus.norm(np.full(len(exact), (-largest(self._comms.mesh, -exact)) ** 0.5))
         done = 0
         while True:
             for _ in range(min(_ROUND, most - done)):
@@ -167,11 +170,14 @@ class _Estimator:
         """``R load``. Its error at a node is small against the deviation there, however that compares with others."""
         dimension = self._system.V.mesh().topological_dimension if is_noise else 0
         smoothing = Smoothing(self._sampling.s, noise_dimension=dimension, allowed=self._sampling.accuracy)
-        return self._checked(smoothing.evaluate(self._calculus, Data(self._from_first(load)), self._tol))
+        return self._checked(
+            smoothing.evaluate(self._calculus, Data(self._from_first(load)), self._tol), self._negligible
+        )
 
-    def _checked(self, result: Result) -> Array:
+    def _checked(self, result: Result, negligible: float = 0.0) -> Array:
         """The vector of one more solve."""
-        if anywhere(self._comms.world, not result.errors[0] <= self._sampling.accuracy / 2 * result.norms[0]):
+        allowed = self._sampling.accuracy / 2 * max(result.norms[0], negligible / _MOST_MODES)
+        if anywhere(self._comms.world, not result.errors[0] <= allowed):
             raise ConvergenceError(
                 f"the variance cannot be found to {self._sampling.accuracy:g}, for {self._limit} limits the accuracy "
                 "of the solves; tighten that, or ask for less"

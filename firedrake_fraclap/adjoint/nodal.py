@@ -15,6 +15,7 @@ from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
+from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from ..discretisation.scalars import is_real_function
@@ -27,6 +28,7 @@ from .parts import as_direction
 from .schedules import require_kept
 from .sources import Direction, derivative, real_gradient, zero_gradient
 
+_NUDGE = 1e-7  # of a cell: far above the rounding in its coordinates
 _SAME_NODES = {None: "gll", "spectral": "gll"}  # the variant of DQ that has the nodes of a variant of Q
 
 
@@ -109,7 +111,7 @@ class NodalMeans(NodalMap):
     """
 
     def __init__(self, name: str, expression: Expr, V: WithGeometry, fixed: dict[str, float]) -> None:
-        self.space, self._name, self._expression = V, name, expression
+        self.space, self._name, self._expression = V, name, _inside_cells(expression, V.mesh())
         self._fixed = {key: number for key, number in fixed.items() if isinstance(number, AdjFloat)}
         self.dependencies = unique([*terminals(expression), *self._fixed.values(), geometry(V.mesh())])
         self._broken = _broken_space(V)
@@ -232,6 +234,15 @@ class NodalBlock(Block):
         if reason := self._map.refusal(dependency):
             raise NotImplementedError(reason)
         return dependency
+
+
+def _inside_cells(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
+    """Moved a little into each cell, so that a condition on the position takes that cell's side of a jump."""
+    if not has_type(expression, ufl.classes.Conditional):
+        return expression
+    inside = ufl.as_vector([0.25] * mesh.topological_dimension)  # of every reference cell
+    x, way = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh) * (inside - ufl.classes.CellCoordinate(mesh))
+    return ufl.replace(expression, {x: x + _NUDGE * way})
 
 
 def _broken_space(V: WithGeometry) -> WithGeometry:

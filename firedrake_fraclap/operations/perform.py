@@ -59,7 +59,8 @@ def report(state: State, result: Result) -> None:
     """Record the error bound, and warn of a result that is not what was asked for."""
     stats, settings = state.stats, state.settings
     with np.errstate(divide="ignore", invalid="ignore"):
-        stats.error_bound = float(np.where(result.norms > 0, result.errors / result.norms, 0.0).max(initial=0.0))
+        counts = (result.norms > 0) | ((result.errors > 0) & (result.data_norm > 0))
+        stats.error_bound = float(np.where(counts, result.errors / result.norms, 0.0).max(initial=0.0))
     if result.dropped > SIGNIFICANT:
         where = " on each piece of the mesh" if state.system.matrices.modes.floats_in_pieces else ""
         warn(

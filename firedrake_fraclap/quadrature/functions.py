@@ -43,6 +43,9 @@ class SpectralFunction(ABC):
     positive: bool = True
     """Whether a value of zero can only come from underflow."""
 
+    insists: bool = False
+    """Whether its solves must reach the tolerance even under a stopping rule of the user's."""
+
     floor: float = 0.0
     """A promise that each result is at least this share of the data's norm times the function's largest value.
     Smaller values then need no relative accuracy."""
@@ -146,6 +149,9 @@ class InversePowers(SpectralFunction):
     """``λ⁻ᵖ`` for several ``p``, from one set of shifts."""
 
     powers: tuple[float, ...]
+    insists: bool = False
+    """Whether its solves must reach the tolerance even under a stopping rule of the user's."""
+
     floor: float = 0.0
 
     def __call__(self, lam: Array) -> Array:

@@ -88,7 +88,7 @@ class Problem:
         if function.relative:
             planned = 2 * plan.relative if function.floor else plan.relative
         tol = _SPARE * max(self.tol - planned, self.tol / 4)
-        insist = self.tol <= EPS  # nobody accounts for the error of a solve that is meant to be exact
+        insist = self.tol <= EPS or function.insists  # nobody accounts for the error of such a solve
         if known is not None:
             return Budget(tol, known, insist)
 

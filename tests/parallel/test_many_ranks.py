@@ -10,7 +10,7 @@ from oracle import Sines, distance
 from firedrake_fraclap import FracLap, FractionalSolver
 
 WORLD = MPI.COMM_WORLD
-pytestmark = [pytest.mark.slow, pytest.mark.parallel([4, 16]), pytest.mark.two_nodes, pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.two_nodes, pytest.mark.timeout(900)]
 
 
 def problem(s, comm=WORLD):
@@ -21,6 +21,7 @@ def problem(s, comm=WORLD):
     return V, sines.function(rough), sines.function(rough * sines.values**-s)
 
 
+@pytest.mark.parallel([4, 16])
 def test_the_ranks_lie_on_as_many_nodes_as_asked_for():
     node = WORLD.Split_type(MPI.COMM_TYPE_SHARED)
     assert node.size * int(os.environ.get("FRACLAP_TEST_NODES", 1)) == WORLD.size
@@ -28,6 +29,7 @@ def test_the_ranks_lie_on_as_many_nodes_as_asked_for():
 
 
 @pytest.mark.parametrize("groups", [None, 1, 2, 3])
+@pytest.mark.parallel([4, 16])
 def test_the_main_job(groups):
     V, f, exact = problem(0.4)
     with FracLap(V, 0.4, tol=1e-6, groups=groups) as A:
@@ -35,6 +37,7 @@ def test_the_main_job(groups):
         assert A.stats.iterations <= 12 * A.stats.shifts and len(A.stats.group_shifts) == (groups or A.groups)
 
 
+@pytest.mark.parallel([4, 16])
 def test_an_ensemble():
     ensemble = fd.Ensemble(WORLD, WORLD.size // 2)
     V, f, exact = problem(0.7, ensemble.comm)
@@ -42,6 +45,7 @@ def test_an_ensemble():
         assert distance(A.solve(f), exact) <= 1e-6 and len(A.stats.group_shifts) == 4
 
 
+@pytest.mark.parallel([4, 16])
 def test_an_equation():
     V, f, exact = problem(0.5)
     u = fd.Function(V)

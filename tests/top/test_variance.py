@@ -9,7 +9,7 @@ from dense_matern import exact_covariance
 from firedrake import dx
 from oracle import distance, gather, noise, square
 
-from firedrake_fraclap import MaternCovariance
+from firedrake_fraclap import AccuracyWarning, MaternCovariance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the domain is too narrow")
 slow = pytest.mark.slow
@@ -179,3 +179,30 @@ def test_solves_that_stop_early_give_no_variance(parameters):
     B = MaternCovariance(V, 2.5, 4e5, boundary="natural", solver_parameters=parameters)
     with pytest.raises(fd.ConvergenceError, match="ksp_rtol or ksp_atol"):
         B.variance()
+
+
+@slow
+def test_a_very_smooth_field_has_a_variance():
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(1000), "CG", 1)
+    B = MaternCovariance(V, 10, 0.3)
+    assert_standard_error(gather(B.variance()) / gather(B.variance(0.04)), 0.05)  # the second solves for each node
+
+
+@pytest.mark.parametrize("condition", [fd.gt, fd.ge])
+def test_a_condition_that_jumps_at_a_node_is_its_field_of_cell_values(condition):
+    V = square(8)
+    length = fd.conditional(condition(fd.SpatialCoordinate(V.mesh())[0], 0.5), 0.6, 0.3)
+    cells = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0)).interpolate(length)
+    samples = [MaternCovariance(V, 1.5, each, each, seed=1).sample() for each in (length, cells)]
+    assert distance(*samples) < 1e-5
+
+
+def test_a_users_stopping_rule_spoils_no_norm():
+    V = square(20)
+    B = MaternCovariance(V, 8, 0.5, seed=1, tol=1e-3, solver_parameters={"ksp_rtol": 1e-6})
+    assert B.norm(B.sample()) / V.dim() == pytest.approx(1, abs=0.2)
+    x, early = noise(V), {"ksp_atol": 1e-12, "ksp_rtol": 1e-10}
+    right = MaternCovariance(V, 1, 0.3).norm(x)
+    assert MaternCovariance(V, 1, 0.3, solver_parameters=early).norm(x) == pytest.approx(right, rel=1e-6)
+    with pytest.warns(AccuracyWarning, match="ksp_atol"):
+        assert MaternCovariance(V, 1, 0.3, solver_parameters={"ksp_atol": 1e30}).norm(x) == 0

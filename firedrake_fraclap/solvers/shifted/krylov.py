@@ -122,20 +122,25 @@ class KrylovSolver:
         batch.observe(self._subspace.projection)
 
     def _solve_one(self, system: ShiftedSystem, guess: Array, target: float, insist: bool) -> Refined:
-        """A stopping rule of the user's replaces ``target``, unless we ``insist``: then that solve is repeated."""
-        ksp, own_stopping = self._select(system.shift), self._options.own_stopping
-        if own_stopping and not insist:
-            solution, iterations = self._run(ksp, system.load)
+        """A stopping rule of the user's replaces ``target``, unless we ``insist``."""
+        ksp = self._select(system.shift)
+        if self._options.own_stopping and not insist:
+            boost = max(system.shift / system.spectrum.upper, 1.0)  # or a ksp_atol would pass zero for a huge shift
+            solution, iterations = self._run(ksp, boost * system.load)
+            solution /= boost
             return Refined(solution, self._best_bound(ksp, system, system.residual(solution)), iterations)
         if self._natural and self.quality:
             return self._solve_in_natural_norm(ksp, system, guess, target)
 
         def solve_roughly(residual: Array, reduction: float) -> tuple[Array, int]:
-            if not own_stopping:
-                ksp.setTolerances(rtol=np.clip(reduction / 5, 1e-10, 0.1), atol=0.0)
+            ksp.setTolerances(rtol=np.clip(reduction / 5, 1e-10, 0.1), atol=0.0)
             return self._run(ksp, residual)
 
-        solved = system.refine(solve_roughly, guess, target)
+        given = ksp.getTolerances()
+        try:
+            solved = system.refine(solve_roughly, guess, target)
+        finally:
+            ksp.setTolerances(*given)
         if solved.error > target:
             reason = f"STAGNATION (the error bound stays at {solved.error / target:.1g} tol)"
             raise SolveFailure.at(system.shift, reason, solved.iterations)
