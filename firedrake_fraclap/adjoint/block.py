@@ -108,7 +108,7 @@ class FracLapBlock(Block):
         return prepared[idx]
 
     def _values(self, inputs: list[Any]) -> Values:
-        require_kept(self)
+        require_kept(self.get_dependencies())
         return Values(zip(self._call.dependencies, inputs, strict=True))
 
     @contextmanager

@@ -216,7 +216,7 @@ class NodalBlock(Block):
         return result
 
     def _values(self, inputs: list[Any]) -> Values:
-        require_kept(self)
+        require_kept(self.get_dependencies())
         return Values(zip(self._map.dependencies, inputs, strict=True))
 
     def _gradient(self, inputs: list[Any], index: int, adjoint: Field, along: Direction | None = None) -> Field:

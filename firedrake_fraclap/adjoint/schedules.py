@@ -1,45 +1,47 @@
 """Keeping what the blocks of a tape read, under a checkpoint schedule.
 
-pyadjoint 2026.10 drops three kinds of value that it needs again, and then silently reads the live Function instead:
+pyadjoint 2026.10 drops four kinds of value that it needs again, and then silently reads the live Function instead:
 
 - what a time step inherits, once that step has been rerun, even if its adjoint comes next;
 - what came from outside the tape, unless the first step read it;
-- what passes a restart point unread, and so is missing from what was stored there.
+- what passes a restart point unread, and so is missing from what was stored there;
+- what its revision after the first gradient takes for needless, such as a solution in a part of a mixed Function.
 
-A tape that this package writes to gets a manager that keeps them, for Firedrake's blocks too, which evaluate ``A(u)``.
+So every tape gets a manager that keeps them, for Firedrake's blocks too, which evaluate ``A(u)`` and make its data.
 """
 
 from __future__ import annotations
 
 from typing import Any
 
-from checkpoint_schedules import Forward, StorageType
-from pyadjoint import Block, get_working_tape
+import pyadjoint.tape
+from checkpoint_schedules import Forward, Reverse, StorageType
+from pyadjoint import get_working_tape
 from pyadjoint.block_variable import BlockVariable
 from pyadjoint.checkpointing import CheckpointManager
 
 
 def mend_schedule() -> None:
-    """Call it before a block takes its dependencies. It does nothing to a tape without a schedule."""
+    """For a tape that got its schedule before this module was imported. Call it before a block takes its inputs."""
     tape = get_working_tape()
     if type(tape._checkpoint_manager) is CheckpointManager:
         tape._checkpoint_manager.__class__ = _Manager
         tape.latest_checkpoint = tape.latest_timestep
 
 
-def require_kept(block: Block) -> None:
-    """Raise if one of its inputs has been dropped."""
-    if any(variable.checkpoint is None for variable in block.get_dependencies()):
+def require_kept(variables: list[BlockVariable]) -> None:
+    """Raise if one of them has been dropped."""
+    if any(variable.checkpoint is None for variable in variables):
         raise NotImplementedError(
-            "tangents and Hessians need every time step, which a checkpoint schedule does not keep; record the tape "
-            "without `enable_checkpointing`"
+            "a checkpoint schedule has dropped a value that is needed, as it always does for tangents and Hessians; "
+            "record the tape without `enable_checkpointing`"
         )
 
 
 class _Manager(CheckpointManager):
     def end_timestep(self, timestep: int) -> None:
         steps = self.tape.timesteps
-        inherited = steps[timestep].checkpointable_state if timestep < len(steps) else ()
+        inherited = steps[timestep].checkpointable_state if 0 <= timestep < len(steps) else ()
         restarts = [each.n0 for each in self.forward_schedule if _is_restart(each) and each.n0 < timestep]
         for variable in (each for each in inherited if each.checkpoint is not None):
             if variable.creation_timestep < 0:
@@ -54,7 +56,12 @@ class _Manager(CheckpointManager):
         is_before_adjoint = isinstance(action, Forward) and action.write_adj_deps and action.storage == StorageType.WORK
         inherited = self.tape.timesteps[action.n0].checkpointable_state if is_before_adjoint else ()
         kept = {variable: variable.checkpoint for variable in inherited}
+        reversed_steps = [self.tape.timesteps[index] for index in action] if isinstance(action, Reverse) else []
+        for step in reversed_steps:
+            step._revised_adj_deps = True  # so that none is made
         super().process_operation(action, *arguments, **keywords)
+        for step in reversed_steps:
+            step._revised_adj_deps = False
         for variable, checkpoint in kept.items():
             variable.checkpoint = checkpoint
 
@@ -71,3 +78,6 @@ class _External(BlockVariable):
             BlockVariable.checkpoint.fset(self, checkpoint)
 
     checkpoint = property(BlockVariable.checkpoint.fget, _set)
+
+
+pyadjoint.tape.CheckpointManager = _Manager

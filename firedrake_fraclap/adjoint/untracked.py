@@ -6,12 +6,14 @@ after which the tape is right. Telling them apart assumes of pyadjoint that
 - a taped write gives a Function or a Constant a new block variable, and nothing else does but reading a part;
 - a replay counts in ``Tape.recompute_count``, and replaces checkpoints instead of writing into them.
 
-So a variable is given a note of the checkpoint that it got from the live value.
+So a terminal is given a note of the checkpoint that its variable got from the live value. That also outlasts a
+checkpoint schedule's dropping it.
 """
 
 from __future__ import annotations
 
-import weakref
+from dataclasses import dataclass
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +25,8 @@ from ..discretisation.terminals import Terminal, Values, terminals
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .parts import copy_of, link, part_of, place
+
+_NOTE = "fraclap_recorded"
 
 
 def boundary_offset(boundary: Boundary) -> Array | float:
@@ -50,13 +54,23 @@ def recorded(terminal: Terminal) -> Terminal:
     if found := place(terminal):  # a part's own variable is that of its last use; a replay reads the whole
         whole, index = found
         return copy_of(part_of(recorded(whole), index))
-    variable = terminal.block_variable
-    return variable.saved_output if _holds_recorded_value(variable) else terminal
+    return terminal.block_variable.saved_output if _holds_recorded_value(terminal) else terminal
 
 
-def _holds_recorded_value(variable: BlockVariable) -> bool:
+@dataclass(frozen=True)
+class _Note:
+    variable: BlockVariable
+    checkpoint: Any
+    replays: int
+
+
+def _holds_recorded_value(terminal: Terminal) -> bool:
+    variable, replays, note = terminal.block_variable, get_working_tape().recompute_count, vars(terminal).get(_NOTE)
+    note = note if note is not None and note.variable is variable else None
+    if note is not None and note.replays == replays and not variable.is_control:
+        variable.checkpoint = note.checkpoint
     is_new = variable.checkpoint is None
     variable.save_output(overwrite=False)
-    if is_new or not (get_working_tape().recompute_count or hasattr(variable, "fraclap_recorded")):
-        variable.fraclap_recorded = weakref.ref(variable.checkpoint)
-    return hasattr(variable, "fraclap_recorded") and variable.fraclap_recorded() is variable.checkpoint
+    if is_new or not (replays or note):
+        note = vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, replays)
+    return note is not None and note.checkpoint is variable.checkpoint

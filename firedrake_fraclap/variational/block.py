@@ -111,7 +111,7 @@ class SolverBlock(Block):
     def finish(self, newton: Newton) -> None:
         """Put it on the tape, with the settings that the solve had."""
         snes, self._has_stopped_short = newton.snes, newton.has_stopped_short
-        self._settings = snes.getTolerances(), snes.ksp.getTolerances(), snes.getLineSearch().getType()
+        self._settings = snes.getTolerances(), snes.ksp.getTolerances(), snes.getLineSearch().getType() or "basic"
         get_working_tape().add_block(self)
         self.add_output(self._u.create_block_variable())
 
@@ -217,7 +217,7 @@ class SolverBlock(Block):
     @contextmanager
     def _at(self, inputs: list[Any]) -> Iterator[tuple[Values, Newton]]:
         """The tape's values, and the twin with those."""
-        require_kept(self)
+        require_kept(self.get_dependencies())
         values = Values(zip(self._inputs, inputs, strict=True))
         with values.on_mesh(self._meshes[0]):
             newton, pairs = self._twin.take(values), zip(self._data, self._offsets, strict=True)
@@ -237,6 +237,7 @@ class SolverBlock(Block):
             if reason := self._refusal(each):
                 raise NotImplementedError(reason)
         with self._at(inputs) as (values, newton):
+            require_kept(self.get_outputs())
             newton.u.assign(self.get_outputs()[0].saved_output)
             yield (
                 values,

@@ -270,3 +270,30 @@ def test_a_schedule_keeps_what_is_inherited_read_late_or_passed_over(schedule, r
     scheduled.enable_checkpointing(schedule())
     for found, expected in zip(gradients(scheduled), gradients(Tape()), strict=True):
         assert found == pytest.approx(expected, rel=1e-8)
+
+
+@pytest.mark.parametrize("schedule", [lambda: Revolve(4, 2), SingleMemoryStorageSchedule], ids=["revolve", "memory"])
+def test_a_schedule_with_two_functionals_parts_and_data_that_changes_behind_it(schedule):
+    V = square(3)
+
+    def numbers(tape):
+        set_working_tape(tape)
+        with stop_annotating():
+            m, other, forcings = rough(V, 0), rough(V, 1), [rough(V, 2 + k) for k in range(4)]
+        w, edge, totals = fd.Function(V * V), fd.Function(V), [0, 0]
+        (a, b), A = w.subfunctions, FracLap(V, 0.5, bcs=fd.DirichletBC(V, edge, 1), tol=1e-10)
+        for step in tape.timestepper(iter(range(4))):
+            b.assign(b / 2 + m + forcings[step]), forcings[step].assign(m)
+            if step == 2:  # the first call comes late
+                edge.assign(m)
+            if step >= 2:
+                A.solve(a * b + m, out=a)
+                edge.dat.data[:] += 0.2
+            totals = [totals[0] + fd.assemble(b**3 * dx), totals[1] + fd.assemble(fd.inner(w, w) ** 2 * dx)]
+        first, second = (ReducedFunctional(each, Control(m)) for each in totals)
+        with stop_annotating():
+            return [*gather(first.derivative()), second(other), *gather(second.derivative())]
+
+    scheduled = Tape()
+    scheduled.enable_checkpointing(schedule())
+    assert numbers(scheduled) == pytest.approx(numbers(Tape()), rel=1e-8)
