@@ -80,8 +80,8 @@ class Calculus:
         return self.engine.spectrum(self.stats)
 
     def stiffness(self, vector: Array) -> Array:
-        """``K vector``."""
-        return self.engine.pencil.K(vector)
+        """``K vector``, the same in all members of an ensemble, however much cancels."""
+        return self.numbering.from_first(self.engine.pencil.K(vector))
 
     def mass(self, vector: Array) -> Array:
         """``M vector``."""

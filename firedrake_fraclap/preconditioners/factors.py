@@ -51,7 +51,7 @@ class Factors:
         self._lu.setFactorSetUpSolverType()
         if (package := self._lu.getFactorSolverType()) == "mumps":
             mumps, has_gaps = self._lu.getFactorMatrix(), anywhere(comm, not matrix.getDiagonal().array_r.all())
-            mumps.setMumpsCntl(4, -1.0 if has_gaps else _LEAST_PIVOT)  # a zero has to wait, as under a whole power
+            mumps.setMumpsCntl(4, -1.0 if has_gaps else _LEAST_PIVOT)  # a zero has to wait
             mumps.setMumpsIcntl(23, int(min(rank_memory(world) / 1e6, 2**30)))  # megabytes at most
         self.package = package
         try:

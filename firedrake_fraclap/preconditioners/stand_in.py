@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from ..quadrature.poles import few_poles
 from ..quadrature.rule import Array
+from ..solvers.pencil import Pencil
 from ..variational.fields import Indices, Mask, fields_of
 from ..variational.jacobian import Jacobian
 from ..variational.link import Link
@@ -64,7 +65,7 @@ class StandIn:
         """``Lᵖ M⁻¹ load`` on the operator's free unknowns: whole powers first, and then the fraction."""
         with link.at():
             pencil, spectrum = link.state.calculus.engine.pencil, link.state.calculus.spectrum()
-        K, M = pencil.K.mat, pencil.M.mat
+        M = pencil.M.mat
         whole, vector = math.floor(abs(link.power)), None
         if link.part is not None:  # no solve is needed to get the operand back from its load
             field = self._fields[link.part.field]
@@ -72,7 +73,7 @@ class StandIn:
             vector = {field.field: self._selection(places, self._sizes[field.field])}
         for _ in range(whole):
             if link.power > 0:
-                load, vector = _times(K, vector or self._solve(M, load)), None
+                load, vector = self._apply(pencil, vector or self._solve(M, load))
             else:
                 vector = self._solve(pencil.shifted(_NULL_SHIFT * spectrum.lower * link.is_singular), load)
                 load = _times(M, vector)
@@ -85,6 +86,12 @@ class StandIn:
                 result = _sum(result, self._solve(pencil.shifted(shift), load), weight)
         return result
 
+    def _apply(self, pencil: Pencil, vector: Linear) -> tuple[Linear, Linear]:
+        """``K vector`` and ``M⁻¹ K vector``. Its diagonal is split off, so that the pivots have its size."""
+        load, M = _times(pencil.K.mat, vector), pencil.M.mat
+        rough = _times(self._identity(M.getSizes()[0], pencil.diagonal_ratios), vector)
+        return load, _sum(rough, self._solve(M, _sum(load, _times(M, rough), -1.0)))
+
     def _solve(self, matrix: PETSc.Mat, load: Linear) -> Linear:
         """A new field, with the equation ``matrix field = load``."""
         index, sizes = len(self._rows), matrix.getSizes()[0]
@@ -95,10 +102,10 @@ class StandIn:
     def _by_unknown(self, matrix: Sparse, row: int) -> Linear:
         return {j: block.mat for (i, j), block in matrix.blocks.items() if i == row}
 
-    def _identity(self, sizes: tuple[int, int], value: float) -> PETSc.Mat:
+    def _identity(self, sizes: tuple[int, int], value: Array | float) -> PETSc.Mat:
         return self._selection(np.arange(sizes[0]), sizes, value)
 
-    def _selection(self, places: Indices, columns: tuple[int, int], value: float = 1.0) -> PETSc.Mat:
+    def _selection(self, places: Indices, columns: tuple[int, int], value: Array | float = 1.0) -> PETSc.Mat:
         """The matrix that takes some local entries of a vector with these sizes."""
         first = self._comm.exscan(columns[0]) or 0
         pattern = np.arange(len(places) + 1, dtype=PETSc.IntType), (first + places).astype(PETSc.IntType)

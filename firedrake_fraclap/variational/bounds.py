@@ -43,6 +43,11 @@ class Box:
         """The nearest point within them."""
         return np.clip(x, self._lower, self._upper)
 
+    def room(self, x: Array, step: Array) -> float:
+        """The largest share of a step that stays within them on this rank, up to 1."""
+        with np.errstate(all="ignore"):
+            return float(np.min((self.clip(x + step) - x) / step, where=self.clip(x + step) != x + step, initial=1.0))
+
     def functions(self, u: fd.Function) -> Bounds:
         """As Firedrake takes them."""
         lower, upper = (set_values(fd.Function(u.function_space()), each) for each in (self._lower, self._upper))

@@ -104,7 +104,7 @@ class Driver(fd.NonlinearVariationalSolver):
 
     def allow_bounds(self) -> None:
         """Go over to PETSc's active set method. That drops the line search and its options, so they are read again."""
-        snes, search = self.snes, self.snes.getLineSearch().getType()
+        snes, search = self.snes, self.snes.getLineSearch().getType() or "basic"
         options = petsctools.OptionsManager(with_bounds(self.parameters), default_prefix="fractional")
         snes.setType("vinewtonrsls")
         snes.getLineSearch().setType(search)

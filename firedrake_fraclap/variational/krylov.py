@@ -58,15 +58,20 @@ class Krylov:
         return ~self._preconditioning.held
 
     @contextmanager
-    def in_place(self, transposed: bool = False, is_residual: bool = False, is_bounded: bool = False) -> Iterator[None]:
-        """For one solve, in which the KSP has this system's preconditioner around the user's."""
+    def in_place(
+        self, transposed: bool = False, is_residual: bool = False, may_be_loose: bool = False
+    ) -> Iterator[None]:
+        """For one solve, in which the KSP has this system's preconditioner around the user's.
+
+        Its linear solves ``may_be_loose`` where a Newton step cannot use more. ``was_loose`` then says if one was.
+        """
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
         if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
             ksp.setType("fgmres")
         self._atol = self._tolerances[1] if is_residual else 0.0  # any other load has another scale
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
         self.guard.error = self._posed = None
-        self._is_nonlinear = is_bounded or (is_residual and not self.jacobian.is_constant)
+        self._may_be_loose, self.was_loose = may_be_loose and self._is_forcing, False
         self._first_norm, self._preconditioning.is_flexible = 0.0, ksp.getType() in _FLEXIBLE_METHODS
         self._pc.setOptionsPrefix("firedrake_fraclap_weighted_")  # for under bounds PETSc reads the options again
         self._preconditioning.use(ksp.pc)
@@ -179,7 +184,9 @@ class Krylov:
         unsolved = self.consistent(residual * (self.free & (stopping.is_solved | ~stopping.solved[labels])))
         if stopping.has_grown:
             self._measure(stopping, unsolved)
-        weights, rtol = stopping.targets(is_newton_step=may_relax and self._is_nonlinear)
+        weights, needed, useful = stopping.targets()
+        rtol = max(needed, useful) if may_relax and self._may_be_loose else needed
+        self.was_loose |= rtol > needed
         self._may_relax = may_relax and self._preconditioning.is_flexible and stopping.is_falling
         (given_rtol, _, *others), atol = self._tolerances, self._atol  # under bounds PETSc has reset them
         self._ksp.setTolerances(rtol if self._is_forcing else given_rtol, atol, *others)
@@ -225,6 +232,7 @@ class _Wrapper:
         self._shell = pc.getOperators()[0].getPythonContext()
         self._system.guard(self._system._prepare, right, self._shell)
         self._system._is_iterating = True
+        solution.zeroEntries()  # the last step is no guess for this one
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         self._system._is_iterating = False

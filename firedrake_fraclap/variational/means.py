@@ -11,32 +11,30 @@ from ..parallel.collective import anywhere, everyone, total
 from ..quadrature.rule import Array
 from .fields import Mask, parts_of, same_space
 from .jacobian import Jacobian
-from .nullspace import Projection
 from .stopping import ROUNDING, Stopping
 
 _MOST_VECTORS = 50  # of one operator's null space; each costs a product with the local matrix
 
 
-def hidden_load(jacobian: Jacobian, stopping: Stopping, transposed: bool) -> Array | None:
-    """The part of a solved iterate's residual that those sums make up, if they prove an error above the accuracy.
+def hides_error(jacobian: Jacobian, stopping: Stopping, residual: Array, free: Mask, transposed: bool) -> bool:
+    """Whether those sums of a ``residual`` suggest an error above the accuracy, in the iterate that ``stopping`` saw.
 
-    With the null vectors ``Z``, an error ``e`` has ``Zᵀ J₀ e = Zᵀ r``. The least such ``e`` is a lower bound.
+    With the null vectors ``Z``, an error ``e`` has ``Zᵀ J₀ e = Zᵀ r``. The least such ``e`` is a lower bound, unless a
+    coefficient stands before an operator and so lets its noise in.
     """
-    atoms, x, residual = jacobian.atoms, stopping.x, stopping.residual
-    vectors = _null_vectors(jacobian, stopping.free)
+    atoms, x = jacobian.atoms, stopping.x
+    vectors = _null_vectors(jacobian, free)
     if not vectors:
-        return None
+        return False
     sizes = stopping.terms + jacobian.local(np.abs(x), transposed, magnitudes=True)
     sums, rounding = total(atoms.comm, [np.array(vectors) @ residual, ROUNDING * np.abs(vectors) @ sizes])
     rounding = np.where(rounding > 0, rounding, np.inf)
     # In these units rounding is 1 in each sum, and a vector of length 1 is as large as the iterate.
-    scales = (atoms.largest(x) * np.sqrt(atoms.sum(stopping.free)))[atoms.labels] * stopping.free
+    scales = (atoms.largest(x) * np.sqrt(atoms.sum(free)))[atoms.labels] * free
     slopes = np.array([scales * jacobian.local(each, not transposed) for each in vectors]).T / rounding
     _, gains, directions = np.linalg.svd(np.vstack(everyone(atoms.comm, np.linalg.qr(slopes, "r"))), False)
     visible = np.abs(directions @ (sums / rounding))
-    if not anywhere(atoms.comm, ((gains > 1) & (visible > 1 + stopping.accuracy * gains)).any()):
-        return None
-    return residual - Projection(jacobian.space, vectors).dual(residual)
+    return anywhere(atoms.comm, ((gains > 1) & (visible > 1 + stopping.accuracy * gains)).any())
 
 
 def _null_vectors(jacobian: Jacobian, free: Mask) -> list[Array]:

@@ -12,11 +12,12 @@ import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 from firedrake.solving_utils import SNESReasons
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..checks import warn
 from ..discretisation.terminals import LIVE, Values
-from ..parallel.collective import anywhere
+from ..parallel.collective import anywhere, total
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
@@ -28,7 +29,7 @@ from .equation import Equation
 from .fields import local_values, set_values
 from .jacobian import Jacobian
 from .krylov import Krylov
-from .means import hidden_load
+from .means import hides_error
 from .members import Members
 from .nullspace import FloatingConstants, Projection, vectors_of
 from .solvability import (
@@ -49,7 +50,8 @@ Reader = Callable[[fd.Function], Array]
 _KSP_ATOL = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
-_MOST_SETTLINGS = 5
+_HOPELESS = 1e15
+_MOST_SETTLINGS = 20
 _LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
 
 
@@ -144,8 +146,7 @@ class Newton:
     def solve_linear(self, load: Array, transposed: bool) -> Array:
         """With the Jacobian or its transpose, on the unknowns that are not held, and without the null spaces."""
         x, stopping = self._run_linear(load, transposed)
-        hidden = hidden_load(self.jacobian, stopping, transposed)
-        return x if hidden is None else x + self._run_linear(hidden, transposed)[0]
+        return x + self._hidden_error(stopping, stopping.residual, transposed)
 
     def before_residual(self, X: PETSc.Vec) -> None:
         """Firedrake's callback. An operator that refuses a trial point makes the residual NaN there."""
@@ -186,6 +187,8 @@ class Newton:
             return Reason.CONVERGED_FNORM_RELATIVE
         if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
             return Reason.DIVERGED_FUNCTION_COUNT
+        if steps > 1 and self._stopping.has_grown and self.krylov.was_loose:
+            return Reason.DIVERGED_DTOL
         if "snes_divergence_tolerance" in self._options and 0 < snes.getDivergenceTolerance() < norm / self._first_norm:
             return Reason.DIVERGED_DTOL
         return Reason.CONVERGED_ITERATING
@@ -210,13 +213,22 @@ class Newton:
         self._move_to(np.where(self.fixed, self._guess, self._box.clip(null(self._x))))
 
     def _iterate(self, first: Array) -> None:
+        """Loose linear solves can lead Newton's method astray, and then it starts again with exact ones."""
+        try:
+            self._run(first, may_be_loose=self._box.is_given or not self.jacobian.is_constant)
+        except ConvergenceError:
+            if not self.krylov.was_loose:
+                raise
+            self._run(first, may_be_loose=False)
+
+    def _run(self, first: Array, may_be_loose: bool) -> None:
         snes, krylov = self.snes, self.krylov
         rtol, _, stol, _ = snes.getTolerances()
         self._stopping, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None
         self._judged = None
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
-        with krylov.in_place(is_residual=True, is_bounded=self._box.is_given):
+        with krylov.in_place(is_residual=True, may_be_loose=may_be_loose):
             try:
                 self.driver.solve(bounds=bounds)
             except ConvergenceError:
@@ -232,8 +244,6 @@ class Newton:
         reason = snes.getConvergedReason()
         if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
             if self._judged is None or not self._stopping.is_at_floor:
-                for link in self.chain.links if self._outside_domain is None else []:
-                    link.report()  # rounding in a high power may be the cause
                 raise ConvergenceError(
                     self._failure(reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH)
                 ) from krylov.guard.error
@@ -249,17 +259,20 @@ class Newton:
         self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
 
     def _settle_means(self) -> bool:
-        """Take Newton steps on the part of the residual that holds no noise. The answer is whether that succeeded."""
-        atoms = self.jacobian.atoms
+        """Take exact Newton steps for as long as the residual hides an error. The answer is whether that succeeded."""
+        atoms, preconditioning = self.jacobian.atoms, self.driver.preconditioning
         for _ in range(_MOST_SETTLINGS):
             if self._judged is None or not self._stopping.is_at_floor:  # the user's own tolerance has ended it
                 return True
-            if (hidden := hidden_load(self.jacobian, self._stopping, False)) is None:
-                return True
+            held = preconditioning.held
+            preconditioning.held = self.fixed | (held & ~self._stopping.is_noise(self._residual))
             try:
-                step = self._run_linear(-hidden, False)[0]
+                step = self._hidden_error(self._stopping, -self._residual, transposed=False)
             except ConvergenceError:
                 return False
+            finally:
+                preconditioning.held = held
+            step *= total(self.u.comm, self._box.room(self._x, step), MPI.MIN)
             if (atoms.largest(step) <= self._stopping.accuracy * atoms.largest(self._x)).all():
                 return True
             self._move_to(self._box.clip(self._x + step))
@@ -268,6 +281,19 @@ class Newton:
             if not self._stopping.is_solved:
                 self._iterate_again(self._x)
         return False
+
+    def _hidden_error(self, stopping: Stopping, load: Array, transposed: bool) -> Array:
+        """The solution for a load that has passed for noise, if that may be large, and else zero.
+
+        Each solve leaves far less of the load. Its own noise is harmless, for the operators can undo it.
+        """
+        step = np.zeros(len(load))
+        for _ in range(_MOST_SETTLINGS):
+            if not hides_error(self.jacobian, stopping, load, self.krylov.free, transposed):
+                break
+            more, last = self._run_linear(load, transposed)
+            step, load = step + more, last.residual
+        return step
 
     def _run_linear(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
         collect_garbage(self.u.comm)  # as each of Firedrake's solves does
@@ -343,6 +369,11 @@ class Newton:
         message = f"the solve failed after {self.snes.getIterationNumber()} Newton steps with {SNESReasons[reason]}"
         if self._outside_domain is not None:
             return f"{message}, for at the last iterate {self._outside_domain}"
+        if (condition := max((link.gains[1] / link.gains[0] for link in self.chain.links), default=1.0)) > _HOPELESS:
+            return (
+                f"{message}. A power of an operator has a condition number of {condition:.0e}, which rounding does "
+                "not resolve; write the equation with the negative power, or coarsen the mesh"
+            )
         if reason == Reason.DIVERGED_LINEAR_SOLVE:
             inner = reason_name(self.snes.ksp.getConvergedReason())
             remedy = f"{self.driver.preconditioning.advice}Try `Jp`, a field split, or a larger ksp_max_it"

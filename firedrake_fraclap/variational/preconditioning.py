@@ -90,7 +90,7 @@ class Preconditioning:
     def __call__(self, load: Array, transposed: bool) -> Array:
         """Apply it."""
         result, given = self._matrix.createVecs()
-        given.array[:] = load * ~self.held
+        given.array[:] = self.members(load * ~self.held)
         (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
         return self.members(np.where(self.held, 0.0, self.finite(result.array_r)))
 

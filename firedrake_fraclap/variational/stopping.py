@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..parallel.collective import everyone
 from ..quadrature.rule import Array
 from ..solvers.pencil import EPS
 from .fields import Mask
 from .jacobian import Jacobian
 
 _SLACK = 10  # a smaller scale, of the terms at the iterate or of a row, counts only beyond this factor
+_OUTWEIGHED = 10  # the most by which other terms may exceed the operator's before that sets the scale
 _OFFSET = 1e-5  # the share of a field's mean that counts towards the size of a term
 _VANISHED = 1e-14  # a field that has shrunk by this is all rounding of what it was, and its terms set no scale
 _STALLED = 0.5  # a step that changes the residual by less than this factor, either way, has met only rounding
@@ -78,7 +80,7 @@ class Stopping:
         self.has_grown = bool(((self._sizes > first) | (first == 0)).any())
         self.widen(np.abs(residual) * free)
         self.vanished = (largest <= _VANISHED * self._peaks) & (self._peaks > 0)
-        ceiling = _SLACK * self._own_terms(varying)
+        ceiling = _SLACK * self._scales(varying)
         self._ceiling, self._noise = (
             np.where(self.vanished | (step is None), np.inf, ceiling),
             jacobian.noise(transposed),
@@ -109,6 +111,10 @@ class Stopping:
         """For each atom, whether a residual like this would be allowed, with rounding."""
         return self._within(load, self._allowed() + self._floor)
 
+    def is_noise(self, residual: Array) -> Mask:
+        """For each row, whether it could be that."""
+        return np.abs(residual) <= _SLACK * (self._allowed() + self._floor)
+
     def widen(self, reach: Array) -> Array:
         """Count terms of these sizes towards the first residual, and return that of each atom.
 
@@ -118,10 +124,11 @@ class Stopping:
         self._first = self._size(self._first_rows)
         return self._first
 
-    def targets(self, is_newton_step: bool) -> tuple[Array, float]:
+    def targets(self) -> tuple[Array, float, float]:
         """Weights for the rows, and the reduction of the weighted norm with which a linear solve meets this test.
 
-        A Newton step leaves about the square of the last one's reduction anyway (Eisenstat and Walker, 1996).
+        The last is the reduction that a Newton step can use, for it leaves about the square of the last one's anyway
+        (Eisenstat and Walker, 1996).
         """
         atoms, first = self._atoms, np.where(self._first > 0, self._first, np.inf)
         progress = np.max(self._sizes / first, where=~self.solved, initial=0.0)
@@ -129,23 +136,51 @@ class Stopping:
         if (known := (relative := self._size(targets) / first) > 0).any():
             limit = _SPREAD * relative[known].min()
             targets *= (limit / np.maximum(relative, limit))[self._labels]
+            # An atom that is all at its bounds counts in a line search, on the scale of the force that holds it.
+            forces = atoms.rms(self.residual, ~self.free) * (atoms.sum(self.free) == 0)
+            targets = np.maximum(targets, (limit * forces * np.sqrt(atoms.sum(~self.free)))[self._labels])
         targets = np.where(targets > 0, targets, atoms.largest(targets).max() or 1.0)  # rows that nothing reaches
         weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self.free), 1))[self._labels])
         excess = np.sqrt(atoms.sum((weights * self.residual * self.free) ** 2)[~self.solved].sum())
         needed = min(_MARGIN / max(excess, _MARGIN), _LEAST_AT_FIRST if self._is_first else _LEAST)
-        useful = min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON) if is_newton_step else 0.0
-        return weights, float(max(needed, useful, _REACHABLE))
+        return weights, float(max(needed, _REACHABLE)), min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON)
 
-    def _own_terms(self, x: Array) -> Array:
-        """For each atom, the size of its own terms and the operators' in its rows, or of all if it has none there.
+    def _scales(self, x: Array) -> Array:
+        """For each atom, the size of the terms that its residual must be small beside. It notes all ``terms``.
 
-        A load that another field balances, as a pressure does a weight, must not hide the rest. It notes all ``terms``.
+        A load that another field balances, as a pressure does a weight, must not hide the atom's own terms. And large
+        terms that cancel, as those of a fast reaction do, must not hide the operator. A residual ``r`` in the equation
+        of atom ``j`` shows in that of ``i`` as ``r Tᵢⱼ / Tⱼⱼ``, where ``Tᵢⱼ`` is the size of the terms in ``j`` there.
         """
         terms, uncancelled = self._jacobian.local_sizes(x, self._transposed)
-        operators, sizes = self._jacobian.operator_sizes(self._transposed), terms + uncancelled
+        operators = self._jacobian.operator_sizes(self._transposed)
         self.terms = terms.sum(axis=0) + operators
-        own = self._size(sizes[self._labels, np.arange(len(x))] + operators)
-        return np.where(own > 0, own, self._size(sizes.sum(axis=0)))
+        blocks, slow = np.transpose([self._size(each) for each in terms + uncancelled]), self._size(operators)
+        own = blocks.diagonal() + slow
+        scales = np.where(own > 0, own, blocks.sum(axis=1)) * self._independence(x, slow)
+        scales = np.where(slow > 0, np.minimum(scales, _OUTWEIGHED * slow), scales)
+        with np.errstate(all="ignore"):
+            for _ in scales[1:]:
+                limits = np.where((blocks > 0) & (own > 0), _OUTWEIGHED * scales[:, None] * own / blocks, np.inf)
+                scales = np.minimum(scales, limits.min(axis=0))
+        return scales
+
+    def _independence(self, x: Array, slow: Array) -> Array:
+        """For each atom, what is left of the sum of its equations beside those of the others, times a margin, up to 1.
+
+        That finds a fast exchange between fields that no operator enters.
+        """
+        atoms, jacobian = self._atoms, self._jacobian
+        if len(slow) == 1:
+            return np.ones(1)
+        sizes, counts = atoms.largest(x)[self._labels] * self.free, atoms.sum(self.free)
+        ones = [self.free & (self._labels == label) for label in range(len(slow))]
+        slopes = np.array([sizes * jacobian.local(1.0 * each, not self._transposed) for each in ones]).T
+        stacked = np.vstack([*everyone(atoms.comm, np.linalg.qr(slopes, "r")), np.diag(slow * np.sqrt(counts))])
+        lengths = np.linalg.norm(stacked, axis=0)
+        _, gains, directions = np.linalg.svd(stacked / np.where(lengths > 0, lengths, 1.0), False)
+        shares = (np.abs(directions) * (lengths > 0) / np.maximum(gains, EPS)[:, None]).max(axis=0)
+        return 1 / np.maximum(shares / _OUTWEIGHED, 1.0)
 
     def _row_shares(self) -> Array:
         """The size of each row's coefficients beside those of its atom, in the block where it is largest, up to 1."""

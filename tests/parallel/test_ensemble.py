@@ -6,7 +6,7 @@ import pytest
 from mpi4py import MPI
 from oracle import AMG, Dense, noise, square
 
-from firedrake_fraclap import FracLap
+from firedrake_fraclap import FracLap, FractionalSolver
 
 WORLD = MPI.COMM_WORLD
 SIMPLE = {"partitioner_type": "simple"}
@@ -91,3 +91,14 @@ def test_members_with_different_problems_are_refused():
             with pytest.raises(ValueError):
                 call(f)
     assert oracle.error(A.solve(noise(V)), oracle.solve(0.5, noise(V))) <= 1e-8
+
+
+@pytest.mark.parallel(2)
+def test_members_whose_rounding_differs_where_terms_cancel():
+    ensemble = fd.Ensemble(WORLD, 1)
+    V = square(10, comm=ensemble.comm, reorder=bool(ensemble.ensemble_rank))
+    A, oracle, u = FracLap(V, 0.6, bcs=None, ensemble=ensemble, tol=1e-6), Dense(V, bcs=None, null=1), fd.Function(V)
+    f = fd.Function(V).interpolate(1000 + fd.cos(fd.pi * fd.SpatialCoordinate(V.mesh())[0]))
+    assert oracle.error(A.apply(f), oracle.apply(0.6, f)) <= 1e-6
+    FractionalSolver((A(u) + u - f) * fd.TestFunction(V) * fd.dx, u).solve()
+    assert oracle.error(u, oracle.resolvent(0.6, 1, f)) <= 1e-8

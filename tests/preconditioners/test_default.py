@@ -186,3 +186,15 @@ def test_a_saddle_point_and_its_adjoint_need_no_factors(pressure, inertia, outfl
     found = w.sub(0).copy(deepcopy=True)
     FractionalSolver(F, w.zero(), solver_parameters={"fractional_method": "stand_in"}).solve()
     assert distance(found, w.sub(0)) < 1e-6
+
+
+@pytest.mark.parallel(2)
+def test_the_stand_in_of_a_whole_power_that_outweighs_the_local_terms():
+    mesh = fd.SquareMesh(8, 8, 1e-3)
+    U, x = fd.VectorFunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)[0]
+    w = fd.Function(U * fd.FunctionSpace(mesh, "CG", 1))
+    (u, p), (v, q) = fd.split(w), fd.TestFunctions(w.function_space())
+    F = (inner(FracLap(U, 1)(u) + u, v) - x * v[1] - p * fd.div(v) - q * fd.div(u)) * dx
+    solver = FractionalSolver(F, w, solver_parameters={"fractional_method": "stand_in", "ksp_max_it": 30})
+    solver.solve()
+    assert solver.snes.getLinearSolveIterations() <= (6 if fd.PETSc.Sys.hasExternalPackage("mumps") else 30)

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from oracle import Dense, distance, gather, noise, square
+from oracle import Dense, dense, distance, gather, noise, square
 
 from firedrake_fraclap import FracLap, FractionalSolver
 
@@ -166,3 +166,19 @@ def test_other_means_that_only_a_weak_term_fixes(kind):
     }[kind]
     FractionalSolver(((first + weak * (a - level) - f) * p + second * q) * dx, w).solve()
     assert [fd.assemble(side * (a - level) * dx) for side in sides] == pytest.approx([0, 0], abs=1e-5)
+
+
+@pytest.mark.parametrize("kind", ["behind a coefficient", "beside a bound"])
+def test_a_weak_mean_at_a_loose_tolerance(kind):
+    V, weak = square(8), 1e-7
+    A, x, u = FracLap(V, 0.6, bcs=None, tol=1e-4), fd.SpatialCoordinate(V.mesh())[0], fd.Function(V)
+    weight = 1 + x if kind == "behind a coefficient" else fd.Constant(1)
+    f = fd.Function(V).interpolate(fd.cos(fd.pi * x))
+    f -= fd.assemble(f * dx)
+    oracle, v = Dense(V, bcs=None, null=1), fd.TestFunction(V)
+    bounds = (fd.Function(V), fd.Function(V).assign(np.inf)) if kind == "beside a bound" else None
+    FractionalSolver((weight * (A(u) - f) + weak * (u - 2)) * v * dx, u).solve(bounds)
+    power = oracle.vectors[:, 1:] * oracle.values[1:] ** 0.6 @ oracle.vectors[:, 1:].T @ oracle.M
+    weighted = dense(weight * fd.TrialFunction(V) * v * dx)
+    exact = 2 + np.linalg.solve(weighted @ power + weak * oracle.M, weighted @ gather(f))
+    assert oracle.error(u, exact) < 3e-4

@@ -275,8 +275,8 @@ def test_preonly_that_is_set_later_is_no_exact_solve_either():
 def test_a_power_that_rounding_defeats_says_so():
     V = square(16)
     u = fd.Function(V)
-    solver = FractionalSolver((FracLap(V, 8)(u) - 1) * fd.TestFunction(V) * dx, u, solver_parameters={"snes_max_it": 3})
-    with pytest.warns(AccuracyWarning, match="rounding"), pytest.raises(fd.ConvergenceError):
+    solver = FractionalSolver((FracLap(V, 8)(u) - 1) * fd.TestFunction(V) * dx, u, solver_parameters={"ksp_max_it": 20})
+    with pytest.raises(fd.ConvergenceError, match="rounding"):
         solver.solve()
 
 
@@ -286,3 +286,61 @@ def test_the_unknown_in_the_mass_is_refused():
     A = FracLap(V, 0.5, mass=(1 + u**2) * fd.TrialFunction(V) * v * dx)
     with pytest.raises(ValueError, match="`mass` depends on u"):
         FractionalSolver((A(u) - 1) * v * dx, u)
+
+
+@pytest.mark.parametrize("place", ["beside operators", "beside no operator"])
+def test_a_fast_reaction_hides_no_slow_equation(place):
+    V, rate = square(6), fd.Constant(1)
+    W, A = V * V * V, FracLap(V, 1, bcs=None)
+    old = fd.Function(W).assign(fd.Constant(0.5))
+    old.sub(0).assign(1 + 0.2 * noise(V))
+    w, twin, tests = fd.Function(W), fd.Function(W), fd.TestFunctions(W)
+
+    def residual(unknown, fractional):
+        a, b, c = fields = fd.split(unknown)
+        F = (inner(unknown - old, fd.TestFunction(W)) + rate * (a * a - b) * (tests[0] - tests[1]) - a * tests[2]) * dx
+        for i, (u, v) in enumerate(zip(fields, tests, strict=True)):
+            F += 0.1 * (A(u) * v if i in fractional else inner(grad(u), grad(v))) * dx
+        return F
+
+    solver = FractionalSolver(residual(w, (0, 2) if place == "beside operators" else (2,)), w)
+    for value in 1e4, 1e9:
+        rate.assign(value), w.assign(old), twin.assign(old), solver.solve()
+        steps = {"snes_convergence_test": "skip", "snes_max_it": 8}
+        fd.solve(residual(twin, ()) == 0, twin, solver_parameters=steps)
+        assert distance(w, twin) < 1e-6
+
+
+def test_loose_steps_that_go_astray_are_taken_back():
+    mesh = fd.RectangleMesh(8, 4, 2, 1)
+    (x, y), U = fd.SpatialCoordinate(mesh), fd.VectorFunctionSpace(mesh, "CG", 2)
+    W, outlet = U * fd.FunctionSpace(mesh, "CG", 1), fd.Constant(0)
+    A = FracLap(U, 0.9, bcs=fd.DirichletBC(U, fd.as_vector([4 * y * (1 - y) * (1 - x / 2), 0]), (1, 3, 4)))
+    w, (v, q), flows = fd.Function(W), fd.TestFunctions(W), []
+    u, p = fd.split(w)
+    F = (inner(A(u) + grad(u) * u, v) - p * fd.div(v) - q * fd.div(u)) * dx + outlet * v[0] * fd.ds(2)
+    solver = FractionalSolver(F, w)
+    for pressure in 0, 1e4:
+        outlet.assign(pressure), w.zero(), solver.solve(), flows.append(w.sub(0).copy(deepcopy=True))
+    assert distance(*flows) < 1e-6
+
+
+@pytest.mark.parametrize("kind", ["ksponly", "newtontr"])
+def test_bounds_under_a_solver_without_a_line_search(kind):
+    V = square(4)
+    u, top = fd.Function(V), fd.Function(V).assign(0.1)
+    F = (FracLap(V, 0.5)(u) - 1) * fd.TestFunction(V) * dx
+    FractionalSolver(F, u, solver_parameters={"snes_type": kind}).solve((fd.Function(V), top))
+    assert gather(u).max() == 0.1
+
+
+def test_a_line_search_beside_a_field_that_starts_on_its_bound():
+    V, weight, counts = square(6), fd.Constant(1), []
+    w, (p, q) = fd.Function(V * V), fd.TestFunctions(V * V)
+    a, b = fd.split(w)
+    F = ((FracLap(V, 0.5)(a) + a**3 + b - 10) * p + weight * (b - a + 0.5) * q) * dx
+    solver = FractionalSolver(F, w, solver_parameters={"snes_linesearch_type": "bt"})
+    for value in 1, 1e9:
+        weight.assign(value), solver.solve((w.zero().copy(deepcopy=True), fd.Function(V * V).assign(np.inf)))
+        counts.append(solver.snes.getIterationNumber())
+    assert counts[1] <= counts[0] + 1 and gather(w.sub(1)).max() > 0.5
