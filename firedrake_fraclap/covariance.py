@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import numbers
-from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -221,10 +220,9 @@ class MaternCovariance(CovarianceOperatorBase):
     def _whole(self) -> FracLap:
         """The tighter operator, whose calls and their replays warn only if they may miss the user's ``tol``."""
         with stop_annotating():
-            operator = self._make(s=self._power, tol=max(_TIGHTER * self._tol, _TIGHTEST))
-        settings = operator._state.settings
-        judge = partial(_warn_above, self._tol, settings.options.limit_on_accuracy)
-        operator._state.settings = replace(settings, judge=judge)
+            operator = self._make(s=self._power, tol=self._tol)
+        judge = partial(_warn_above, self._tol, operator._state.settings.options.limit_on_accuracy)
+        operator._state.answer_to(judge, tol=max(_TIGHTER * self._tol, _TIGHTEST))
         return operator
 
     def _scale(self) -> fd.Function:

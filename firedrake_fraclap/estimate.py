@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import firedrake as fd
 import numpy as np
@@ -23,9 +23,6 @@ from .discretisation.terminals import agree_on_halos
 from .operations.state import State
 from .parallel.collective import collectively, largest, require_same, total
 from .solvers.stats import Stats
-
-if TYPE_CHECKING:
-    from .laplacian import SpectralFractionalLaplacian
 
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12  # tolerances of the richer solve; no rule reaches a smaller one
 _UNNOTICED = 0.05  # the share of the estimate that the richer solve's own error may be
@@ -114,10 +111,19 @@ def check_portable(f: AnySource) -> None:
     )
 
 
+class Operator(Protocol):
+    """What the estimate needs of one."""
+
+    _state: State
+
+    def solve(self, f: AnySource) -> fd.Function:
+        """``L⁻ˢ f``."""
+
+
 class Estimator:
     """The richer twin of a system. ``make`` takes a space and keywords, and returns an operator."""
 
-    def __init__(self, state: State, make: Callable[..., SpectralFractionalLaplacian]) -> None:
+    def __init__(self, state: State, make: Callable[..., Operator]) -> None:
         system = state.system
         self._system, self._tol, self._world, self._make = system, state.settings.tol, state.comms.world, make
         V = system.V
@@ -168,11 +174,11 @@ class Estimator:
     def _solve_richer(self, f: AnySource, tol: float) -> tuple[fd.Function, float]:
         """The solution and the bound on its relative error, which is judged against the estimate and not here."""
         operator = self._operator
-        operator._state.settings = replace(operator._state.settings, tol=tol, judge=lambda bound: None)
-        return operator.solve(f), largest(self._world, np.array(operator.stats.error_bound))
+        operator._state.answer_to(lambda bound: None, tol)
+        return operator.solve(f), largest(self._world, np.array(operator._state.stats.error_bound))
 
     @cached_property
-    def _operator(self) -> SpectralFractionalLaplacian:
+    def _operator(self) -> Operator:
         forms = self._system.forms
         arguments: dict[str, object] = {"bcs": "on_boundary" if self._bcs is None else self._bcs, "tol": _LOOSEST}
         if "stiffness" in forms.given:

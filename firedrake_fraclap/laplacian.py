@@ -24,12 +24,12 @@ from .discretisation.scalars import Scalar, describe
 from .discretisation.system import System
 from .estimate import Estimate, Estimator, check_portable
 from .operations import arguments
+from .operations.callables import InitialValueStep, Step
 from .operations.extension import Extension
 from .operations.operation import Operation
 from .operations.perform import perform
 from .operations.powers import Apply, Power, Solve, SolveMany
 from .operations.state import Settings, State
-from .operations.step import InitialValueStep, Step
 from .operations.steps import AnyFunction, Phi, Propagator, Resolvent
 from .parallel.collective import collectively, require_same
 from .quadrature.custom import Formula

@@ -57,15 +57,20 @@ system_packages() {
     local sudo=()
     [ "$(dpkg-query -W -f '${db:Status-Status}\n' "${debian[@]}" 2>&1 | sort -u)" = installed ] && return
     [ "$(id -u)" = 0 ] || sudo=(sudo)
+    if [ ${#sudo[@]} = 1 ] && ! command -v sudo >/dev/null; then
+        echo "Ask an administrator to run: apt-get install ${debian[*]}"
+        return 1
+    fi
     "${sudo[@]}" dpkg --configure -a # finishes an installation that was cut short
     "${sudo[@]}" apt-get update
     "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install --yes --no-install-recommends "${debian[@]}"
 }
 
 python_tools() {
+    python3 -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later must come first on PATH")'
     python3 -m venv "$env"
     # Debian's plain names lead to whichever MPI it prefers. These wrappers tell what to do by their own names.
-    for tool in mpicc mpicxx mpif90 mpifort mpiexec; do
+    for tool in mpicc mpicxx mpif90 mpifort mpiexec mpirun; do
         printf '#!/bin/sh\nexec %s "$@"\n' "/usr/bin/$tool.$mpi" >"$env/bin/$tool"
         chmod +x "$env/bin/$tool"
     done
@@ -84,9 +89,10 @@ petsc_library() {
 
 python_bindings() {
     export CFLAGS='-O1 -g0' # the wrappers compile much faster so, and run no slower
-    if [ "$mpi" = openmpi ]; then
+    # The wheel takes the MPI that Debian prefers, and that only if it is Open MPI.
+    if [[ $mpi = openmpi && $(realpath /usr/bin/mpirun) != *hydra* ]]; then
         pip install mpi4py
-    else # the wheel does not find Debian's MPICH
+    else
         pip install --no-cache-dir --no-build-isolation --no-binary mpi4py mpi4py
     fi
     # Each of these compiles on one core, and neither needs the other.

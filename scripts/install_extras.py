@@ -28,7 +28,8 @@ def main(extras: list[str]) -> None:
         compiled = ("firedrake", "mpi4py", "numpy", "petsc4py", "scipy")
         pins.writelines(f"{name}=={installed[name]}\n" for name in compiled if name in installed)
         pins.flush()
-        sys.exit(subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", "-c", pins.name, *missing]))
+        if subprocess.call([sys.executable, "-m", "pip", "install", "--quiet", "-c", pins.name, *missing]):
+            sys.exit("If this Firedrake is read-only, put those packages on PYTHONPATH, or deactivate it")
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import firedrake as fd
 import numpy as np
 import ufl
-from oracle import Dense, noise
+from oracle import HAS_MUMPS, PIVOTING, Dense, noise
 from pyadjoint import stop_annotating
 
 from firedrake_fraclap import FracLap, FractionalSolver
@@ -216,7 +216,7 @@ class TwinKit(Kit):
             "snes_rtol": 1e-12,
             "snes_atol": 1e-13,
             "snes_stol": 1e-12,
-            "mat_mumps_icntl_24": int(floating is not None),
+            **(PIVOTING if floating is not None or (len(self.W) > 1 and not HAS_MUMPS) else {}),
         }
         if any(map(is_real, self.W)):
             exact = {

@@ -7,6 +7,13 @@ import scipy.linalg
 import scipy.sparse
 
 AMG = {"ksp_type": "cg", "pc_type": "gamg"}
+HAS_MUMPS = fd.PETSc.Sys.hasExternalPackage("mumps")
+PIVOTING = {"mat_mumps_icntl_24": 1} if HAS_MUMPS else {"pc_type": "svd"}
+"""For a direct solve by Firedrake of a saddle point or a singular problem."""
+
+if not HAS_MUMPS and fd.COMM_WORLD.size > 1:  # Firedrake's default LU is then serial
+    for kind in fd.NonlinearVariationalSolver, fd.LinearVariationalSolver:
+        kind.DEFAULT_KSP_PARAMETERS = {**kind.DEFAULT_KSP_PARAMETERS, "pc_type": "redundant"}
 
 
 def gather(function):

@@ -146,6 +146,10 @@ class State:
         # Subtracting before the product keeps data exact that has the boundary values.
         return replace(Data.of_values(free - lifting.free, fixed - lifting.fixed, self.system), subtracted=lifting.norm)
 
+    def answer_to(self, judge: Callable[[float], None], tol: float) -> None:
+        """From now on work to ``tol``, and hand each error bound to ``judge`` in place of a warning."""
+        self.settings = replace(self.settings, tol=tol, judge=judge)
+
     def release(self) -> None:
         """Free the solvers and matrices. The next call builds them again."""
         self._drop_engine()

@@ -13,24 +13,27 @@ def memory_share(ranks: int, root: Path = Path("/")) -> float:
     A job may use several communicators on a node, so every core that shares some memory counts as taken.
     """
     machine, cores = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), os.cpu_count() or 1
-    shares = [
-        limit / max(ranks, min(cores, _cores(root / "sys/fs/cgroup", group)))
-        for group in _memory_groups(root)
-        if (limit := _limit(root / "sys/fs/cgroup", group)) < machine
-    ]
-    return min(shares, default=machine / max(ranks, cores))
+    cores = min(cores, int(slurm) if (slurm := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit() else cores)
+    base, paths = root / "sys/fs/cgroup", _own_groups(root)
+    own = paths.get("memory", paths.get("", PurePosixPath()))
+    limited = [(limit, group) for group in (own, *own.parents) if (limit := _limit(base, group)) < machine]
+    if not limited:
+        return machine / max(ranks, os.cpu_count() or 1)
+    limit, group = min(limited, key=lambda each: each[0])
+    # In version 1 each controller has its own tree. Where that differs, only this process's own place in it is known.
+    others = [paths[name] for name in ("cpuset", "cpu") if paths.get(name, own) != own]
+    return limit / max(ranks, min(cores, *(_cores(base, each) for each in (group, *others))))
 
 
-def _memory_groups(root: Path) -> list[PurePosixPath]:
-    """This process's control groups and all above them, in either version of Linux's interface."""
-    entries = [line.split(":", 2) for line in _read(root / "proc/self/cgroup")]
-    own = [PurePosixPath(each[2].lstrip("/")) for each in entries if len(each) == 3 and each[1] in ("", "memory")]
-    return [group for path in own for group in (path, *path.parents)]
+def _own_groups(root: Path) -> dict[str, PurePosixPath]:
+    """This process's control group for each controller. Version 2 of Linux's interface has one, without a name."""
+    entries = [each for line in _read(root / "proc/self/cgroup") if len(each := line.split(":", 2)) == 3]
+    return {name: PurePosixPath(path.lstrip("/")) for _, names, path in entries for name in names.split(",")}
 
 
 def _limit(base: Path, group: PurePosixPath) -> float:
-    words = _read(base / group / "memory.max", base / "memory" / group / "memory.limit_in_bytes")
-    return min((int(each) for each in words if each.isdigit()), default=math.inf)
+    files = base / group / "memory.max", base / group / "memory.high", base / "memory" / group / "memory.limit_in_bytes"
+    return min((int(each) for each in _read(*files) if each.isdigit()), default=math.inf)
 
 
 def _cores(base: Path, group: PurePosixPath) -> float:

@@ -139,7 +139,7 @@ class SolverBlock(Block):
             return {}
         with self._linearised(inputs, list(wanted.values())) as (values, newton, actives):
             adjoint = newton.krylov.null.dual(local_values(adj_inputs[0]))
-            multiplier = newton.solve_linear(adjoint, transposed=True)
+            multiplier = newton.linear.solve(adjoint, transposed=True)
             by_held = adjoint - newton.jacobian(multiplier, transposed=True)
             data = [
                 each for each in self._data if any(among(one, terminals(*each.expressions)) for one in wanted.values())
@@ -185,7 +185,7 @@ class SolverBlock(Block):
             for bound, active in zip(self._bounds or (), actives, strict=False):
                 change += sum(local_values(direction) * active for each, direction in directions if each is bound)
             load = local_values(newton.chain.tangent(in_equation)) + newton.jacobian(change)
-            change = newton.krylov.null(change - newton.solve_linear(load, transposed=False))
+            change = newton.krylov.null(change - newton.linear.solve(load, transposed=False))
         return set_values(fd.Function(self._u.function_space()), change)
 
     def evaluate_hessian_component(self, *others: Any) -> None:

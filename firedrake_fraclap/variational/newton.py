@@ -1,4 +1,4 @@
-"""One nonlinear solve, and linear solves at its solution: what happens between the calls that the SNES makes."""
+"""One nonlinear solve: what happens between the calls that the SNES makes."""
 
 from __future__ import annotations
 
@@ -11,16 +11,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from firedrake.exceptions import ConvergenceError
-from firedrake.solving_utils import SNESReasons
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..checks import warn
 from ..discretisation.terminals import LIVE, Values
 from ..parallel.collective import anywhere, total
-from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
-from ..solvers.errors import reason_name
 from .bounds import Box
 from .chain import Chain
 from .conditions import Conditions
@@ -29,14 +26,14 @@ from .equation import Equation
 from .fields import local_values, set_values
 from .jacobian import Jacobian
 from .krylov import Krylov
-from .means import hides_error
+from .linear import Linear
 from .members import Members
 from .nullspace import FloatingConstants, Projection, vectors_of
 from .solvability import (
     SWAMPED,
     UNSETTLED,
-    UNSOLVABLE,
     dropped_share,
+    failure,
     may_drop,
     report_dropped,
     require_balance,
@@ -50,9 +47,7 @@ Reader = Callable[[fd.Function], Array]
 _KSP_ATOL = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
-_HOPELESS = 1e15
 _MOST_SETTLINGS = 20
-_LINEAR_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
 
 
 @dataclass(frozen=True)
@@ -68,6 +63,9 @@ class _Judged:
 class Newton:
     """Solves the equation of a ``chain`` that was made with these ``values``."""
 
+    _x: Array
+    _load: Array
+    _residual: Array
     _stopping: Stopping
     _judged: _Judged | None
     """The last iterate that the test has seen, if it is in use."""
@@ -87,6 +85,7 @@ class Newton:
         self.snes, self._options, self._floating = self.driver.snes, self.driver.parameters, FloatingConstants(chain)
         chooses_rtol = "ksp_rtol" not in self._options and not self.snes.getUseEW()
         self.krylov = Krylov(self.jacobian, self.driver.preconditioning, self.snes.ksp, chooses_rtol)
+        self.linear = Linear(self.driver, self.krylov)
         self._outside_domain: BaseException | None = None
         self._first_norm = 0.0
         self.driver.use_matrix(self.krylov.matrix)
@@ -134,7 +133,7 @@ class Newton:
         return (self.snes.getConvergenceTest() or [None])[0] is self._test
 
     def linearise_solution(self, bounds: tuple[Array, Array] | None, read: Reader) -> Box:
-        """Prepare for :meth:`solve_linear` at the present ``u``. It returns the bounds, with those that are active."""
+        """Prepare ``linear`` for solves at the present ``u``. It returns the bounds, with those that are active."""
         self._begin(bounds, read)
         self._assemble_residual()
         self._hold(self._residual)
@@ -142,11 +141,6 @@ class Newton:
         if self.krylov.left_null and not self._drop_is_sound():
             self.krylov.left_null = Projection(self.jacobian.space, [])
         return self._box
-
-    def solve_linear(self, load: Array, transposed: bool) -> Array:
-        """With the Jacobian or its transpose, on the unknowns that are not held, and without the null spaces."""
-        x, stopping = self._run_linear(load, transposed)
-        return x + self._hidden_error(stopping, stopping.residual, transposed)
 
     def before_residual(self, X: PETSc.Vec) -> None:
         """Firedrake's callback. An operator that refuses a trial point makes the residual NaN there."""
@@ -245,7 +239,12 @@ class Newton:
         if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
             if self._judged is None or not self._stopping.is_at_floor:
                 raise ConvergenceError(
-                    self._failure(reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH)
+                    failure(
+                        snes,
+                        reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH,
+                        krylov,
+                        self.driver.preconditioning.advice,
+                    )
                 ) from krylov.guard.error
             snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
             self._move_to(self._judged.x)
@@ -267,7 +266,7 @@ class Newton:
             held = preconditioning.held
             preconditioning.held = self.fixed | (held & ~self._stopping.is_noise(self._residual))
             try:
-                step = self._hidden_error(self._stopping, -self._residual, transposed=False)
+                step = self.linear.hidden_error(self._stopping, -self._residual, transposed=False)
             except ConvergenceError:
                 return False
             finally:
@@ -281,31 +280,6 @@ class Newton:
             if not self._stopping.is_solved:
                 self._iterate_again(self._x)
         return False
-
-    def _hidden_error(self, stopping: Stopping, load: Array, transposed: bool) -> Array:
-        """The solution for a load that has passed for noise, if that may be large, and else zero.
-
-        Each solve leaves far less of the load. Its own noise is harmless, for the operators can undo it.
-        """
-        step = np.zeros(len(load))
-        for _ in range(_MOST_SETTLINGS):
-            if not hides_error(self.jacobian, stopping, load, self.krylov.free, transposed):
-                break
-            more, last = self._run_linear(load, transposed)
-            step, load = step + more, last.residual
-        return step
-
-    def _run_linear(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
-        collect_garbage(self.u.comm)  # as each of Firedrake's solves does
-        rtol, _, stol, _ = self.snes.getTolerances()
-        stopping, krylov = Stopping(self.jacobian, transposed, min(rtol, _LINEAR_RTOL), stol), self.krylov
-        with self.driver.outside_a_solve(), krylov.in_place(transposed):
-            X = krylov.matrix.createVecRight()
-            X.array[:] = self._x
-            self.driver.assemble(X)
-            krylov.matrix.assemble()
-            x = krylov.solve(self._members(load), stopping, lambda *given: require_balance(krylov, *given))
-        return x, stopping
 
     def _assemble_residual(self) -> None:
         self._take_load(local_values(fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)))
@@ -359,23 +333,8 @@ class Newton:
     def _drop_is_sound(self) -> bool:
         """Raise unless the null space is one. If its part of the residual must not be dropped, the answer is no."""
         require_null(self.krylov)
-        if may_drop(self.krylov, lambda load: self.solve_linear(load, transposed=True)):
+        if may_drop(self.krylov, lambda load: self.linear.solve(load, transposed=True)):
             return True
         if self._equation.transpose_nullspace is not None:
             raise ValueError("transpose_nullspace holds a vector that the transposed Jacobian does not map to zero")
         return False
-
-    def _failure(self, reason: int) -> str:
-        message = f"the solve failed after {self.snes.getIterationNumber()} Newton steps with {SNESReasons[reason]}"
-        if self._outside_domain is not None:
-            return f"{message}, for at the last iterate {self._outside_domain}"
-        if (condition := max((link.gains[1] / link.gains[0] for link in self.chain.links), default=1.0)) > _HOPELESS:
-            return (
-                f"{message}. A power of an operator has a condition number of {condition:.0e}, which rounding does "
-                "not resolve; write the equation with the negative power, or coarsen the mesh"
-            )
-        if reason == Reason.DIVERGED_LINEAR_SOLVE:
-            inner = reason_name(self.snes.ksp.getConvergedReason())
-            remedy = f"{self.driver.preconditioning.advice}Try `Jp`, a field split, or a larger ksp_max_it"
-            return f"{message}, for the linear solver stopped with {inner}. {remedy}. {UNSOLVABLE}"
-        return f"{message}. {UNSOLVABLE}" if self.krylov.null else message

@@ -24,8 +24,8 @@ from ..adjoint.parts import copy_of, link
 from ..adjoint.sources import NO_SECOND_DERIVATIVE
 from ..adjoint.tangents import tangents
 from ..checks import warn
+from ..discretisation.full_matrix import full_matrix
 from ..discretisation.loads import Source, check_source
-from ..discretisation.matrices import full_matrix
 from ..discretisation.scalars import is_real_function, scalar
 from ..discretisation.terminals import Terminal, Values, has_arguments, terminals
 from ..operations.powers import Apply

@@ -23,6 +23,7 @@ _DEFAULTS = {
 }
 _FACTORS = petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})
 _FACTORS["pc_factor_zeropivot"] = 0.0  # the default is absolute
+_REDUNDANT = {"pc_type": "redundant", "redundant_pc_type": "lu", "redundant_pc_factor_zeropivot": 0.0}
 _TRUE_PRODUCTS = {
     "fieldsplit": ("fieldsplit_diag_use_amat", "fieldsplit_off_diag_use_amat"),
     "ksp": ("use_amat",),
@@ -56,7 +57,8 @@ def complete(
     has_real = any(field.ufl_element().family() == "Real" for field in space)
     options = {**_DEFAULTS, **_by_name(own, space)}
     if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
-        options = {**_FACTORS, **options}
+        is_serial_only = _FACTORS["pc_factor_mat_solver_type"] == "petsc" and space.comm.size > 1
+        options = {**(_REDUNDANT if is_serial_only else _FACTORS), **options}
     elif options.setdefault("pc_type", "python") == "python":
         options.setdefault("pc_python_type", FRACTIONAL_PC["pc_python_type"])
     if options["pc_type"] != "python":

@@ -1,4 +1,4 @@
-"""Whether a singular equation has a solution, and whether what was dropped of its residual may be dropped."""
+"""Whether a singular equation has a solution, what may be dropped of its residual, and why a solve failed."""
 
 from __future__ import annotations
 
@@ -6,15 +6,19 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
+from firedrake.solving_utils import SNESReasons
+from petsc4py import PETSc
 
 from ..checks import warn
 from ..operations.perform import SIGNIFICANT
 from ..quadrature.rule import Array
+from ..solvers.errors import reason_name
 from .krylov import Krylov
 from .stopping import Stopping
 
 _EXACT = 1e-12  # of what a matrix does to noise: a constant that it maps to less is a null vector
 _NEAR = 1e-6  # the same for a vector that the user has computed
+_HOPELESS = 1e15  # a condition number
 _DISCRETISATION = 0.05  # a larger share of the load in a null space that nobody named is a mistake
 
 UNSOLVABLE = (
@@ -113,3 +117,20 @@ def report_dropped(share: float, named: bool) -> None:
             "dropped. Subtract the mean of the load, or add boundary conditions or a reaction",
             UserWarning,
         )
+
+
+def failure(snes: PETSc.SNES, reason: int, krylov: Krylov, advice: str) -> str:
+    """The message for a solve that has ended for this ``reason``, with the preconditioner's ``advice``."""
+    message = f"the solve failed after {snes.getIterationNumber()} Newton steps with {SNESReasons[reason]}"
+    if krylov.guard.error is not None:
+        return f"{message}, for at the last iterate {krylov.guard.error}"
+    if (condition := max((link.gains[1] / link.gains[0] for link in krylov.jacobian.links), default=1.0)) > _HOPELESS:
+        return (
+            f"{message}. A power of an operator has a condition number of {condition:.0e}, which rounding does not "
+            "resolve; write the equation with the negative power, or coarsen the mesh"
+        )
+    if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+        remedy = f"{advice}Try `Jp`, a field split, or a larger ksp_max_it"
+        inner = reason_name(snes.ksp.getConvergedReason())
+        return f"{message}, for the linear solver stopped with {inner}. {remedy}. {UNSOLVABLE}"
+    return f"{message}. {UNSOLVABLE}" if krylov.null else message

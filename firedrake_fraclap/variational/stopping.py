@@ -37,6 +37,9 @@ class Stopping:
     time steps.
     """
 
+    x: Array
+    free: Mask
+
     def __init__(self, jacobian: Jacobian, transposed: bool, rtol: float, stol: float) -> None:
         self._jacobian, self._atoms, self._transposed = jacobian, jacobian.atoms, transposed
         self._rtol, self._stol, self._labels = rtol, stol, jacobian.atoms.labels

@@ -28,6 +28,19 @@ CASES = {
         1,
         3,
     ),
+    "a job in a partition with a limit": (
+        f"0::/{JOB}",
+        {"slurm/memory.max": 240 * GIB, f"{JOB}/memory.high": 64 * GIB, f"{JOB}/cpuset.cpus.effective": "0-3"},
+        4,
+        16,
+    ),
+    "controllers with other names and paths, in version 1": (
+        f"5:cpuset:/other\n4:hugetlb,memory:/{JOB}",
+        {f"memory/{JOB}/memory.limit_in_bytes": 16 * GIB, "cpuset/other/cpuset.effective_cpus": "0-3"},
+        1,
+        4,
+    ),
+    "a job whose cores only Slurm knows": (f"0::/{JOB}", {f"{JOB}/memory.max": 16 * GIB}, 2, 2),
     "a container that sees its host's path, in version 1": (
         "4:memory:/docker/abc",
         {"memory/memory.limit_in_bytes": 6 * GIB, "cpu/cpu.cfs_quota_us": 200000, "cpu/cpu.cfs_period_us": 100000},
@@ -42,6 +55,7 @@ def test_on_a_node_of_128_cores_and_256_gib(case, tmp_path, monkeypatch):
     groups, files, ranks, right = CASES[case]
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 2**26}.get)
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "8" if "Slurm" in case else "")
     contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     for name, text in (contents | {"proc/self/cgroup": groups} if groups else {}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

@@ -21,7 +21,7 @@ def test_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out.splitlines()
         for expected in re.findall(r"# prints (.*)", code):
-            assert expected in printed
+            assert expected in printed and (expected != "True" or "False" not in printed)
 
 
 @pytest.mark.parametrize("name", ["BesselQuadrature", "FracLap", "FractionalSolver", "MaternCovariance"])

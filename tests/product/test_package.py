@@ -118,7 +118,7 @@ LAYERS = {
     "solvers": {"petsctools", "pyop2"},
     "discretisation": {"firedrake", "ufl"},
     "operations": {"pyadjoint"},
-    "adjoint": set(),
+    "adjoint": {"checkpoint_schedules"},
     "variational": set(),
     "preconditioners": set(),
 }

@@ -11,6 +11,7 @@ from oracle import AMG, Dense, gather, noise, square
 from firedrake_fraclap import AMG_PARAMETERS, AccuracyWarning, BesselQuadrature, FracLap
 
 PETSc = fd.PETSc
+PACKAGE = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"
 
 
 @pytest.fixture(scope="module")
@@ -33,7 +34,7 @@ def problem():
         ({"pc_type": "none"}, ["type: cg", "type: none"]),
         ({"ksp_type": "gmres", "pc_type": "ilu"}, ["type: gmres", "type: ilu"]),
         ({"ksp_type": "minres", "pc_type": "jacobi"}, ["type: minres"]),
-        ({"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}, ["type: preonly", "type: lu", "mumps"]),
+        ({"pc_type": "lu", "pc_factor_mat_solver_type": PACKAGE}, ["type: preonly", "type: lu", PACKAGE]),
         ({"ksp_type": "cg", "pc_type": "cholesky"}, ["type: cg", "type: cholesky"]),
         ({"ksp_rtol": 1e-12}, ["relative=1e-12"]),
     ],

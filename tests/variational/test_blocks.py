@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from oracle import Dense, distance, gather, noise, square
+from oracle import PIVOTING, Dense, distance, gather, noise, square
 from problems import FRACTIONAL, python_pc
 
 from firedrake_fraclap import FracLap, FractionalSolver
@@ -74,7 +74,7 @@ def test_stokes_with_a_schur_complement(mat_type):
         solver.solve()
         counts.append(per_step(solver))
         own = w.copy(deepcopy=True)
-        bc, exact = fd.DirichletBC((U * Q).sub(0), 0, "on_boundary"), {"mat_mumps_icntl_24": 1, "snes_type": "ksponly"}
+        bc, exact = fd.DirichletBC((U * Q).sub(0), 0, "on_boundary"), {**PIVOTING, "snes_type": "ksponly"}
         fd.solve(1e3 * inner(grad(u), grad(v)) * dx + rest == 0, w.zero(), bc, solver_parameters=exact)
         assert distance(own.sub(0), w.sub(0)) < 1e-6
     assert counts[1] <= min(counts[0] + 10, 30)

@@ -182,3 +182,14 @@ def test_a_weak_mean_at_a_loose_tolerance(kind):
     weighted = dense(weight * fd.TrialFunction(V) * v * dx)
     exact = 2 + np.linalg.solve(weighted @ power + weak * oracle.M, weighted @ gather(f))
     assert oracle.error(u, exact) < 3e-4
+
+
+def test_a_small_mean_is_dropped_in_silence_and_a_larger_one_with_a_warning():
+    V, mean = square(4), fd.Constant(1e-5)
+    u, f = fd.Function(V), fd.cos(fd.pi * fd.SpatialCoordinate(V.mesh())[0])
+    solver = FractionalSolver((FracLap(V, 0.5, bcs=None)(u) - f - mean) * fd.TestFunction(V) * dx, u)
+    solver.solve()
+    first = u.copy(deepcopy=True)
+    with pytest.warns(UserWarning, match="dropped"):
+        mean.assign(1e-2), solver.solve()
+    assert distance(u, first) < 1e-6

@@ -125,3 +125,38 @@ def test_the_tangent_of_a_mean_that_a_weak_reaction_fixes(V):
     FractionalSolver((FracLap(V, 0.5, bcs=None)(u) + 1e-10 * (u - m) - load) * v * dx, u).solve()
     J = ReducedFunctional(fd.assemble(u * dx), Control(m))
     assert [J.functional, J.tlm(m), J.derivative().dat.data_ro[0]] == pytest.approx([1, 1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("case", ["null vector", "fixed steps", "jumping data", "weight"])
+def test_the_other_refusals_of_the_manual(case):
+    with stop_annotating():
+        V = fd.FunctionSpace(fd.UnitSquareMesh(3, 3), "CG", 1)
+        R, cells = (fd.FunctionSpace(V.mesh(), family, 0) for family in ("R", "DG"))
+        m = fd.Function(cells if case == "jumping data" else V).assign(1 / 3)
+        u, load = fd.Function(R if case == "weight" else V), fd.assemble(fd.TestFunction(R) * dx)
+    v, f = fd.TestFunction(u.function_space()), fd.cos(fd.pi * fd.SpatialCoordinate(V.mesh())[0])
+    F, keywords = {
+        "null vector": lambda: (
+            (FracLap(V, 0.5, bcs=None)(u) - f) * v * dx,
+            {"nullspace": fd.VectorSpaceBasis([m])},
+        ),
+        "fixed steps": lambda: (
+            (FracLap(V, 0.5)(u) + u**3 - m) * v * dx,
+            {"solver_parameters": {"snes_convergence_test": "skip", "snes_max_it": 2}},
+        ),
+        "jumping data": lambda: (FracLap(V, 0.5, bcs=fd.DirichletBC(V, 2 * m, 1))(u) * v * dx, {}),
+        "weight": lambda: ((u - m) * v * dx + 0.01 * u * load, {}),
+    }[case]()
+    FractionalSolver(F, u, **keywords).solve()
+    with pytest.raises(NotImplementedError):
+        ReducedFunctional(fd.assemble(u**2 * dx), Control(m)).derivative()
+
+
+def test_a_function_in_the_operators_form(V):
+    def model(_, k):
+        u, v, w = fd.Function(V), fd.TestFunction(V), fd.TrialFunction(V)
+        A = FracLap(V, 0.5, form=fd.exp(k) * w.dx(0) * v.dx(0) * dx(degree=4), tol=1e-10)
+        FractionalSolver((A(u) + u - A.solve(k)) * v * dx, u).solve()
+        return 1e3 * fd.assemble(u**2 * dx)
+
+    check_tape(model, [V])

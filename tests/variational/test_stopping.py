@@ -344,3 +344,17 @@ def test_a_line_search_beside_a_field_that_starts_on_its_bound():
         weight.assign(value), solver.solve((w.zero().copy(deepcopy=True), fd.Function(V * V).assign(np.inf)))
         counts.append(solver.snes.getIterationNumber())
     assert counts[1] <= counts[0] + 1 and gather(w.sub(1)).max() > 0.5
+
+
+def test_conditions_beat_bounds_and_come_from_no_expression_and_steps_are_loose():
+    V = square(6)
+    A, u, v, edge = FracLap(V, 0.5), fd.Function(V), fd.TestFunction(V), V.boundary_nodes("on_boundary")
+    F, counts = (A(u) + u**3 - 1) * v * dx, []
+    FractionalSolver(F, u).solve((fd.Function(V).assign(0.2), fd.Function(V).assign(9)))
+    assert not gather(u)[edge].any() and np.delete(gather(u), edge).min() == 0.2
+    for parameters in {}, {"ksp_rtol": 1e-10}:
+        solver = FractionalSolver(F, u.assign(5), solver_parameters=parameters)
+        solver.solve(), counts.append(solver.snes.getLinearSolveIterations())
+    assert counts[0] < 0.7 * counts[1]
+    FractionalSolver((A(u**3) + u - 1) * v * dx, u.assign(1)).solve()
+    assert gather(u)[edge].min() > 0.5

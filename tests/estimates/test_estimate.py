@@ -210,3 +210,15 @@ def test_the_manuals_remedy_keeps_a_moved_mesh():
     mesh = names["mesh"].refine_marked_elements(mark_all(names["mesh"]))
     x, y = fd.SpatialCoordinate(mesh)
     assert fd.assemble(x**2 * y * dx) == pytest.approx(4.5) and fd.assemble(1 * fd.ds(mesh)) == pytest.approx(8)
+
+
+@pytest.mark.slow
+def test_a_form_with_a_penalty():
+    V = fd.FunctionSpace(fd.UnitSquareMesh(8, 8), "DG", 1)
+    (x, y), u, v, n = fd.SpatialCoordinate(V.mesh()), fd.TrialFunction(V), fd.TestFunction(V), fd.FacetNormal(V.mesh())
+    form = inner(grad(u), grad(v)) * dx + 300 * (fd.jump(u) * fd.jump(v) * fd.dS + u * v * fd.ds)
+    for a, b in (u, v), (v, u):
+        form -= inner(fd.avg(grad(a)), fd.jump(b, n)) * fd.dS + inner(grad(a), n) * b * fd.ds
+    f = fd.sin(fd.pi * x) * fd.sin(fd.pi * y)
+    estimate = FracLap(V, 0.5, form=form, bcs=None).estimate(f)
+    assert estimate.error == pytest.approx(fd.errornorm(f / (2 * np.pi**2) ** 0.5, estimate.solution), rel=0.25)

@@ -9,7 +9,7 @@ from dense_matern import exact_covariance
 from firedrake import dx
 from oracle import distance, gather, noise, square
 
-from firedrake_fraclap import AccuracyWarning, MaternCovariance
+from firedrake_fraclap import AccuracyWarning, MaternCovariance, variance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the domain is too narrow")
 slow = pytest.mark.slow
@@ -206,3 +206,41 @@ def test_a_users_stopping_rule_spoils_no_norm():
     assert MaternCovariance(V, 1, 0.3, solver_parameters=early).norm(x) == pytest.approx(right, rel=1e-6)
     with pytest.warns(AccuracyWarning, match="ksp_atol"):
         assert MaternCovariance(V, 1, 0.3, solver_parameters={"ksp_atol": 1e30}).norm(x) == 0
+
+
+@slow
+def test_the_manuals_other_figures():
+    def variances(mesh, nu, **keywords):
+        return exact_covariance(fd.FunctionSpace(mesh, "CG", 1), nu, 1.0, **keywords).diagonal()
+
+    assert variances(fd.UnitSquareMesh(16, 16), 2.5).max() == pytest.approx(1.6, abs=0.05)
+    assert variances(fd.SquareMesh(24, 24, 4), 1.5, boundary="natural").max() == pytest.approx(4, abs=0.1)
+    box = variances(fd.CubeMesh(10, 10, 10, 2.5), 1.5)
+    assert box.min() > 0.7 and box.max() < 1.75
+    mesh = fd.RectangleMesh(41, 32, 4.1, 3.2)
+    (x, y), cells = fd.SpatialCoordinate(mesh), fd.FunctionSpace(mesh, "DG", 0)
+    mesh.mark_entities(fd.Function(cells).interpolate(fd.conditional(fd.Or(y < 3, abs(x - 2.05) < 0.05), 1, 0)), 9)
+    assert variances(fd.Submesh(mesh, 2, 9), 2.5).min() == pytest.approx(0.4, abs=0.03)
+    wedge = fd.SquareMesh(24, 24, 6)
+    wedge.coordinates.dat.data[:, 0] += 3 * wedge.coordinates.dat.data_ro[:, 1]
+    assert narrow_warnings(lambda: MaternCovariance(fd.FunctionSpace(wedge, "CG", 2), 1.5, 1.0))
+    B = MaternCovariance(fd.FunctionSpace(fd.UnitIcosahedralSphereMesh(1), "CG", 1), 1.5, 3.0, normalise=True)
+    assert gather(B.variance()) == pytest.approx(1, rel=5e-3)
+
+
+@slow
+@pytest.mark.parametrize(("nu", "length", "solves"), [(1.5, 0.2, 240), (0.5, 0.06, 789)])
+def test_the_cost_of_a_variance(nu, length, solves, monkeypatch):
+    counted, check = [], variance._Estimator._checked
+    monkeypatch.setattr(variance._Estimator, "_checked", lambda *given: counted.append(1) or check(*given))
+    MaternCovariance(square(48), nu, length).variance()
+    assert len(counted) == pytest.approx(solves, rel=0.2) and len(counted) <= 960
+
+
+def test_the_warning_of_a_coarse_mesh_starts_at_half_a_length():
+    V = fd.FunctionSpace(fd.IntervalMesh(20, 20), "CG", 1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "the mesh is too coarse")
+        MaternCovariance(V, 1, 2.1)
+        with pytest.raises(UserWarning):
+            MaternCovariance(V, 1, 1.9)
