@@ -14,11 +14,14 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import coordinates_from_topology
 from pyadjoint import stop_annotating
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import has_type
+from ufl.core.expr import Expr
 
 from .checks import real_number, warn
 from .discretisation.boundary import BoundaryData
-from .discretisation.forms import horizontal_element
-from .discretisation.loads import AnySource, stands_for_function
+from .discretisation.forms import Forms, horizontal_element
+from .discretisation.loads import AnySource, load_form, stands_for_function
 from .discretisation.terminals import agree_on_halos
 from .operations.state import State
 from .parallel.collective import collectively, largest, require_same, total
@@ -27,6 +30,10 @@ from .solvers.stats import Stats
 _LOOSEST, _TIGHTEST = 1e-3, 1e-12  # tolerances of the richer solve; no rule reaches a smaller one
 _UNNOTICED = 0.05  # the share of the estimate that the richer solve's own error may be
 _HIDING = 0.3  # above this share, the error of either solve gets a warning
+_NOT_POLYNOMIAL = tuple(
+    getattr(ufl.classes, name) for name in ("Conditional", "MathFunction", "Abs", "MinValue", "MaxValue")
+)
+_FINE = {1: 40, 2: 18, 3: 8}  # by dimension, the degrees that the richer solve adds to the rule for such data
 _ROUNDING = 1e-13  # of the largest coordinate
 
 
@@ -141,6 +148,7 @@ class Estimator:
             rich.interpolate(given)
         if isinstance(f, ufl.BaseForm) and not stands_for_function(f):
             f = self._on_richer_space(f) if isinstance(f, ufl.Form) and f.arguments() else 0
+        f = _finely_integrated(f, self._operator._state.system.forms)
         tol, size = self._first_tolerance(solution, stats), largest(self._world, np.array(fd.norm(solution)))
         while True:
             rich, bound = self._solve_richer(f, tol)
@@ -197,6 +205,24 @@ class Estimator:
     def _carry(self, bc: fd.DirichletBC) -> fd.DirichletBC:
         component = bc.function_space().component
         return fd.DirichletBC(self._space if component is None else self._space.sub(component), 0, bc.sub_domain)
+
+
+def _finely_integrated(f: AnySource, forms: Forms) -> AnySource:
+    """With a far finer rule than the solve had, so that the error shows where a jump cuts through cells."""
+    if not isinstance(f, Expr | ufl.Form) or not any(has_type(f, kind) for kind in _NOT_POLYNOMIAL):
+        return f
+    form, degree = f if isinstance(f, ufl.Form) else load_form(f, forms), _FINE[forms.V.mesh().topological_dimension]
+    if form.base_form_operators():
+        return f
+    integrals = [
+        each if each.metadata() else each.reconstruct(metadata={"quadrature_degree": degree + _degree(each)})
+        for each in form.integrals()
+    ]
+    return ufl.Form(integrals)
+
+
+def _degree(integral: ufl.Integral) -> int:
+    return int(np.max(estimate_total_polynomial_degree(expand_derivatives(integral.integrand()))))
 
 
 def _richer_element(V: WithGeometry, degree: int) -> Any:

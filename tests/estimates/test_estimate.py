@@ -222,3 +222,12 @@ def test_a_form_with_a_penalty():
     f = fd.sin(fd.pi * x) * fd.sin(fd.pi * y)
     estimate = FracLap(V, 0.5, form=form, bcs=None).estimate(f)
     assert estimate.error == pytest.approx(fd.errornorm(f / (2 * np.pi**2) ** 0.5, estimate.solution), rel=0.25)
+
+
+@pytest.mark.parametrize("as_form", [False, True])
+def test_a_jump_that_cuts_through_cells(as_form):
+    V = fd.FunctionSpace(fd.UnitSquareMesh(16, 16, diagonal="right"), "CG", 1)
+    x, y = (fd.conditional(abs(each - 0.46) < 0.16, 1.0, 0.0) for each in fd.SpatialCoordinate(V.mesh()))
+    estimate = FracLap(V, 0.9).estimate(x * y * fd.TestFunction(V) * dx if as_form else x * y)
+    right = true_error(estimate.solution, 16, 2 * (np.cos(0.3 * K) - np.cos(0.62 * K)) / K, 0.9)
+    assert estimate.error == pytest.approx(right, rel=0.25)
