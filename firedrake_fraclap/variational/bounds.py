@@ -43,10 +43,10 @@ class Box:
         """The nearest point within them."""
         return np.clip(x, self._lower, self._upper)
 
-    def room(self, x: Array, step: Array) -> float:
-        """The largest share of a step that stays within them on this rank, up to 1."""
-        with np.errstate(all="ignore"):
-            return float(np.min((self.clip(x + step) - x) / step, where=self.clip(x + step) != x + step, initial=1.0))
+    def room(self, x: Array, step: Array) -> Array:
+        """The share of a step that each unknown can take within them."""
+        end = self.clip(x + step)
+        return np.divide(end - x, step, out=np.ones(len(x)), where=end != x + step)
 
     def functions(self, u: fd.Function) -> Bounds:
         """As Firedrake takes them."""

@@ -48,6 +48,8 @@ _KSP_ATOL = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
 _MOST_SETTLINGS = 20
+_NO_ROOM = 1e-6  # of a step
+_NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,9 @@ class Newton:
         self.driver = Driver(equation, self.jacobian, values, bcs, self.fixed, self._members, options, owner=self)
         self.snes, self._options, self._floating = self.driver.snes, self.driver.parameters, FloatingConstants(chain)
         chooses_rtol = "ksp_rtol" not in self._options and not self.snes.getUseEW()
+        if self.snes.getType() == "ksponly" and self.jacobian.is_constant and chooses_rtol:
+            self.snes.setType("newtonls")  # the user expects the exact solution of a direct solve
+            self.snes.getLineSearch().setType("basic")
         self.krylov = Krylov(self.jacobian, self.driver.preconditioning, self.snes.ksp, chooses_rtol)
         self.linear = Linear(self.driver, self.krylov)
         self._outside_domain: BaseException | None = None
@@ -108,7 +113,7 @@ class Newton:
             # What is left of such a field is rounding, which would hide a solution that is smaller still.
             first = self._box.clip(np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x))
             self._iterate_again(first)
-        dropped = self._judged is not None and dropped_share(self.krylov, self._stopping, self._load - self._residual)
+        dropped = self._dropped() if self.krylov.left_null else 0.0
         if dropped and not self._drop_is_sound():
             self.krylov.left_null = Projection(self.jacobian.space, [])
             self._iterate(first)
@@ -181,7 +186,7 @@ class Newton:
             return Reason.CONVERGED_FNORM_RELATIVE
         if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
             return Reason.DIVERGED_FUNCTION_COUNT
-        if steps > 1 and self._stopping.has_grown and self.krylov.was_loose:
+        if steps > 1 and self._stopping.has_risen and self.krylov.was_loose:
             return Reason.DIVERGED_DTOL
         if "snes_divergence_tolerance" in self._options and 0 < snes.getDivergenceTolerance() < norm / self._first_norm:
             return Reason.DIVERGED_DTOL
@@ -195,9 +200,7 @@ class Newton:
         self._guess = local_values(self.u)
         self._move_to(self._box.clip(self._guess))
         given, left = (vectors_of(each, space, read) for each in (equation.nullspace, equation.transpose_nullspace))
-        null = Projection(
-            space, self._floating(self.fixed | self._box.is_finite) if equation.nullspace is None else given
-        )
+        null = Projection(space, [*given, *self._floating(self.fixed | self._box.is_finite)])
         self.krylov.null, self.krylov.left_null = null, Projection(space, left) if left else null
         for name, projection in ("nullspace", null), ("transpose_nullspace", self.krylov.left_null):
             if projection.touches(self.fixed):
@@ -210,8 +213,8 @@ class Newton:
         """Loose linear solves can lead Newton's method astray, and then it starts again with exact ones."""
         try:
             self._run(first, may_be_loose=self._box.is_given or not self.jacobian.is_constant)
-        except ConvergenceError:
-            if not self.krylov.was_loose:
+        except (ConvergenceError, PETSc.Error) as error:
+            if not self.krylov.was_loose or getattr(error, "ierr", _NOT_CONVERGED) != _NOT_CONVERGED:
                 raise
             self._run(first, may_be_loose=False)
 
@@ -259,27 +262,42 @@ class Newton:
 
     def _settle_means(self) -> bool:
         """Take exact Newton steps for as long as the residual hides an error. The answer is whether that succeeded."""
-        atoms, preconditioning = self.jacobian.atoms, self.driver.preconditioning
+        atoms = self.jacobian.atoms
         for _ in range(_MOST_SETTLINGS):
             if self._judged is None or not self._stopping.is_at_floor:  # the user's own tolerance has ended it
                 return True
-            held = preconditioning.held
-            preconditioning.held = self.fixed | (held & ~self._stopping.is_noise(self._residual))
             try:
-                step = self.linear.hidden_error(self._stopping, -self._residual, transposed=False)
+                step = self._hidden_step()
             except ConvergenceError:
                 return False
-            finally:
-                preconditioning.held = held
-            step *= total(self.u.comm, self._box.room(self._x, step), MPI.MIN)
             if (atoms.largest(step) <= self._stopping.accuracy * atoms.largest(self._x)).all():
                 return True
-            self._move_to(self._box.clip(self._x + step))
-            self._assemble_residual()
-            self._judge_present(np.abs(step), is_newton=True)
+            share = total(self.u.comm, self._box.room(self._x, step).min(initial=1.0), MPI.MIN)
+            self._step_to(self._box.clip(self._x + share * step), is_newton=True)
             if not self._stopping.is_solved:
                 self._iterate_again(self._x)
         return False
+
+    def _hidden_step(self) -> Array:
+        """A bound that only noise holds is let go, unless the step then runs into it at once."""
+        preconditioning, stopping = self.driver.preconditioning, self._stopping
+        held = preconditioning.held
+        preconditioning.held = self.fixed | (held & ~stopping.is_noise(self._residual))
+        try:
+            while True:
+                step = self.linear.hidden_error(stopping, -self._residual, transposed=False)
+                if not anywhere(self.u.comm, (blocked := self._box.room(self._x, step) < _NO_ROOM).any()):
+                    return step
+                preconditioning.held = preconditioning.held | blocked
+        finally:
+            preconditioning.held = held
+
+    def _step_to(self, x: Array, is_newton: bool) -> None:
+        """Outside the SNES."""
+        step = None if self._judged is None else np.abs(x - self._judged.x)
+        self._move_to(x)
+        self._assemble_residual()
+        self._judge_present(step, is_newton)
 
     def _assemble_residual(self) -> None:
         self._take_load(local_values(fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)))
@@ -329,6 +347,12 @@ class Newton:
                 "a bound is active where `nullspace` is not zero, which makes the problem regular; leave it out"
             )
         self.driver.preconditioning.held = self.fixed | active
+
+    def _dropped(self) -> float:
+        """The share of the load in the null space at the last iterate, which another test than ours has not shown."""
+        if anywhere(self.u.comm, self._judged is None or not np.array_equal(self._x, self._judged.x)):
+            self._step_to(self._x, is_newton=False)
+        return dropped_share(self.krylov, self._stopping, self._load - self._residual)
 
     def _drop_is_sound(self) -> bool:
         """Raise unless the null space is one. If its part of the residual must not be dropped, the answer is no."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from firedrake.exceptions import ConvergenceError
 
 from ..parallel.collective import everyone
 from ..quadrature.rule import Array
@@ -48,6 +49,7 @@ class Stopping:
         self._peaks = np.zeros(len(self._atoms.parts))
         self._steps = np.full(len(self._atoms.parts), np.inf)
         self._first_rows: Array = np.zeros(len(self._labels))
+        self._start: Array = np.zeros(len(self._labels))  # the first of those that was not zero, in each atom
         self.residual: Array = np.zeros(len(self._labels))
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
 
@@ -66,6 +68,7 @@ class Stopping:
         """Whether the iterate has grown until the operators' noise is as large as the load, as at a resonance."""
         return bool((self._size(self._noise) > self._size(self._first_noise) * _SLACK + self._first / _SLACK).any())
 
+    @np.errstate(over="ignore", invalid="ignore")
     def judge(self, x: Array, residual: Array, free: Mask, step: Array | None, is_newton: bool = True) -> None:
         """An iterate whose residual was the links' last work, and the full ``step`` that led to it, if any.
 
@@ -81,6 +84,7 @@ class Stopping:
 
         self._sizes, first = self._size(residual), self._size(self._first_rows)
         self.has_grown = bool(((self._sizes > first) | (first == 0)).any())
+        self._is_first = step is None
         self.widen(np.abs(residual) * free)
         self.vanished = (largest <= _VANISHED * self._peaks) & (self._peaks > 0)
         ceiling = _SLACK * self._scales(varying)
@@ -91,22 +95,27 @@ class Stopping:
 
         floor = self._at_least_typical(jacobian.spread(ROUNDING * np.abs(x), transposed))
         if step is None:
-            self._first_floor, self._first_noise, self._guess = floor, self._noise, largest
-        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._typical(self._first_rows))
+            self._first_noise, self._guess = self._noise, largest
         blur = self._stol * atoms.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
         self._blur: Array = np.zeros(len(x))
         earlier, self._steps = self._steps, self._steps if step is None else atoms.largest(step)
-        if is_newton and (self._steps <= blur).all():
+        if step is None or (is_newton and (self._steps <= blur).all()):
             self._blur = self._at_least_typical(jacobian.local(blur[self._labels] * free, transposed, magnitudes=True))
+        if step is None:
+            self._first_floor, self._first_blur, self._blur = floor, self._blur, np.zeros(len(x))
+        # An iterate that has blown up has so much rounding that it would excuse anything.
+        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._start)
+        self._blur = np.minimum(self._blur, _SLACK * self._first_blur + self._start)
 
         allowed, before = self._allowed(), self._size(last)
         self._at_floor = self._within(residual, allowed + self._floor + self._blur)
         stalled = self._at_floor & (_STALLED * before < self._sizes) & (_STALLED * self._sizes < before)
         stalled &= (self._steps <= blur) | (self._steps > _STALLED * earlier)
         self.solved = self._sizes == 0 if step is None else self._within(residual, allowed) | stalled
+        self.has_risen = bool(((self._sizes > first) & (first > 0) & ~self._at_floor).any())
+        """Whether an equation is further from solved than ever."""
         ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
         self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
-        self._is_first = step is None
         self.is_falling = self._is_first or self._reduction < _LEAST
         """Unless the last step gained little, as it may have because its products were inexact."""
 
@@ -124,9 +133,12 @@ class Stopping:
         An equation that the first guess satisfies has no scale but that of the terms that a step brings into it.
         """
         self._first_rows = np.maximum(self._first_rows, reach)
-        self._first = self._size(self._first_rows)
+        self._first, is_open = self._size(self._first_rows), self._is_first | (self._atoms.largest(self._start) == 0)
+        if is_open.any():
+            self._start = np.where(is_open[self._labels], self._typical(self._first_rows), self._start)
         return self._first
 
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
     def targets(self) -> tuple[Array, float, float]:
         """Weights for the rows, and the reduction of the weighted norm with which a linear solve meets this test.
 
@@ -145,6 +157,8 @@ class Stopping:
         targets = np.where(targets > 0, targets, atoms.largest(targets).max() or 1.0)  # rows that nothing reaches
         weights = 1 / (targets * np.sqrt(np.maximum(atoms.sum(self.free), 1))[self._labels])
         excess = np.sqrt(atoms.sum((weights * self.residual * self.free) ** 2)[~self.solved].sum())
+        if not np.isfinite(excess):
+            raise ConvergenceError("the iteration has diverged beyond the range of floating point")
         needed = min(_MARGIN / max(excess, _MARGIN), _LEAST_AT_FIRST if self._is_first else _LEAST)
         return weights, float(max(needed, _REACHABLE)), min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON)
 
@@ -180,7 +194,8 @@ class Stopping:
         ones = [self.free & (self._labels == label) for label in range(len(slow))]
         slopes = np.array([sizes * jacobian.local(1.0 * each, not self._transposed) for each in ones]).T
         stacked = np.vstack([*everyone(atoms.comm, np.linalg.qr(slopes, "r")), np.diag(slow * np.sqrt(counts))])
-        lengths = np.linalg.norm(stacked, axis=0)
+        if not np.isfinite(lengths := np.linalg.norm(stacked, axis=0)).all():
+            return np.ones(len(slow))
         _, gains, directions = np.linalg.svd(stacked / np.where(lengths > 0, lengths, 1.0), False)
         shares = (np.abs(directions) * (lengths > 0) / np.maximum(gains, EPS)[:, None]).max(axis=0)
         return 1 / np.maximum(shares / _OUTWEIGHED, 1.0)

@@ -193,3 +193,37 @@ def test_a_small_mean_is_dropped_in_silence_and_a_larger_one_with_a_warning():
     with pytest.warns(UserWarning, match="dropped"):
         mean.assign(1e-2), solver.solve()
     assert distance(u, first) < 1e-6
+
+
+def test_a_bound_on_another_field_keeps_no_mean_from_settling():
+    V, weak = square(6), 1e-8
+    A, w, (p, q) = FracLap(V, 0.6, bcs=None, tol=1e-6), fd.Function(V * V).assign(3), fd.TestFunctions(V * V)
+    (u, c), f = fd.split(w), fd.Function(V).assign(0.02 * A.apply(noise(V)))
+    lower, upper = fd.Function(V * V).assign(-np.inf), fd.Function(V * V).assign(np.inf)
+    lower.sub(1).zero()
+    F = ((A(u) + weak * (u**3 - 1) - f) * p + (A(c) + weak * (c + 5) - f) * q) * dx
+    FractionalSolver(F, w).solve((lower, upper))
+    assert fd.assemble(u**3 * dx) == pytest.approx(1, abs=1e-5) and gather(w.sub(1)).min() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [{"snes_type": "ksponly"}, {"snes_type": "ksponly", "ksp_rtol": 1e-9}, {"snes_convergence_test": "default"}],
+    ids=str,
+)
+def test_other_ways_to_stop_beside_constants_that_are_named_and_found(parameters):
+    V = square(6)
+    w, (p, q), oracle = fd.Function(V * V), fd.TestFunctions(V * V), Dense(V, bcs=None, null=1)
+    (a, b), f = fd.split(w), oracle.samples()[1]
+    w.sub(0).assign(3)
+    F = ((FracLap(V, 0.5, bcs=None)(a) - f - 1e-6) * p + inner(grad(b), grad(q)) - f * q) * dx
+    FractionalSolver(F, w, nullspace=constants(V * V, 1), solver_parameters=parameters).solve()
+    assert oracle.error(w.sub(0), oracle.solve(0.5, f)) < 1e-6
+
+
+def test_ksponly_solves_a_linear_equation():
+    V = square(6)
+    A, u = FracLap(V, 0.5, bcs=None), fd.Function(V)
+    F = (A(u) + 1e-9 * (u - 1) - A.apply(noise(V))) * fd.TestFunction(V) * dx
+    FractionalSolver(F, u, solver_parameters={"snes_type": "ksponly"}).solve()
+    assert fd.assemble(u * dx) == pytest.approx(1, abs=1e-5)

@@ -259,7 +259,8 @@ def test_a_jump_inside_the_operand(n, s, jump):
     inside = fd.conditional(fd.max_value(abs(x - 0.5), abs(y - 0.5)) < 0.25, fd.Constant(jump), 1)
     k, bc = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0)).interpolate(inside), fd.DirichletBC(V, 0, "on_boundary")
     FractionalSolver((FracLap(V, s)(k * u) - 1) * v * dx, u, bc).solve()
-    fd.solve(k * fd.TrialFunction(V) * v * dx == fd.Function(V, val=Dense(V).solve(s, v * dx)) * v * dx, right, bc)
+    load = fd.Function(V, val=Dense(V).solve(s, v * dx)) * v * dx
+    fd.solve(k * fd.TrialFunction(V) * v * dx == load, right, bc, solver_parameters={"pc_factor_zeropivot": 0.0})
     assert distance(u, right) < 1e-6
 
 
@@ -358,3 +359,28 @@ def test_conditions_beat_bounds_and_come_from_no_expression_and_steps_are_loose(
     assert counts[0] < 0.7 * counts[1]
     FractionalSolver((A(u**3) + u - 1) * v * dx, u.assign(1)).solve()
     assert gather(u)[edge].min() > 0.5
+
+
+@pytest.mark.parametrize("step", [9e-4, 1.8e-3, 3e-3])
+def test_an_ignition_that_blows_up_is_solved_or_fails(step):
+    V = fd.FunctionSpace(fd.IntervalMesh(30, 0.01), "CG", 1)
+    A, x = FracLap(V, 0.75, bcs=fd.DirichletBC(V, 300, 2), coefficient=1e-5), fd.SpatialCoordinate(V.mesh())[0]
+    old = fd.Function(V).interpolate(300 + 700 * fd.exp(-((x / 0.002) ** 2)))
+    u = old.copy(deepcopy=True)
+    F = ((u - old) / fd.Constant(step) + A(u) - 1e8 * (2500 - u) * fd.exp(-15000 / u)) * fd.TestFunction(V) * dx
+    try:
+        FractionalSolver(F, u).solve()
+        assert np.abs(gather(fd.assemble(F))[:-1]).max() < 1e-4
+    except fd.ConvergenceError:
+        assert np.array_equal(gather(u), gather(old))
+
+
+def test_a_field_that_stays_idle_causes_no_second_attempt():
+    V = square(4)
+    w, (p, q), steps = fd.Function(V * V), fd.TestFunctions(V * V), []
+    a, b = fd.split(w)
+    F = ((FracLap(V, 0.5)(a) + a**3 - 10) * p + b * (1 + a) * q) * dx
+    solver = FractionalSolver(F, w, solver_parameters={"snes_error_if_not_converged": None})
+    solver.snes.setMonitor(lambda snes, step, norm: steps.append(step))
+    solver.solve()
+    assert steps.count(0) == 1 and len(steps) > 3
