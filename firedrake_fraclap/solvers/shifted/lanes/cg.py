@@ -35,7 +35,7 @@ class ConjugateGradients:
         self._halo, self._rows = cycle.finest.halo, pencil.local_size
         self._x, self._p = lanes(self._halo.size), lanes(self._halo.size, np.float32)
         self._r, self._q = lanes(self._rows), lanes(self._rows)
-        self._shifts, self._alpha, self._beta, self._scale, self._sums = lanes(5)
+        self._shifts, self._alpha, self._beta, self._scale, self._sums = lanes(5)  # x lags by alpha p
         self._update = Update(r=self._r, q=self._q, alpha=self._alpha, scale=self._scale)
         self._pairing: Array = np.ones(BATCH)  # r·z
         self._multiple: Array = np.ones(BATCH)  # B r over z
@@ -48,6 +48,9 @@ class ConjugateGradients:
     @property
     def solutions(self) -> Array:
         """A row for each lane."""
+        if self._alpha.any():
+            self._kernels.update_solution(self._rows, self._x, self._alpha, self._p)
+            self._alpha[:] = 0.0
         return self._x[: self._rows].T
 
     def precondition(self, shifts: Array, load: Array, coarse_levels: bool) -> Array:
@@ -60,18 +63,20 @@ class ConjugateGradients:
         self._begin(shifts, load, coarse_levels)
         self._load, self._history, self._steps = load, [], np.zeros(BATCH, dtype=int)
         self._x.fill(0)
-        self._p[:] = self._cycle.finest.x
+        self._p.fill(0)
 
     def step(self, active: Flags) -> None:
         """One iteration. A lane that is not ``active`` stays as it is, and must not become active again."""
         kernels, pairing, energy, multiple = self._kernels, self._pairing, self.energy, self._multiple
+        matrices, z = self._cycle.matrices, self._cycle.finest.x
+        kernels.advance(matrices.half, self._shifts, self._x, self._alpha, self._p, z, self._beta, self._q, self._sums)
         self._halo.update(self._p)
-        kernels.multiply(self._cycle.matrices, self._shifts, self._p, self._q, self._sums)
+        if self._halo.size > self._rows:
+            kernels.add_outer(matrices.outer, self._shifts, self._p, self._q, self._sums)
         self.curvature = total(self._pencil.comm, self._sums)
         self._alpha[:] = _ratio(pairing, self.curvature, active)
         self._reduce_residual(expected_energy=energy)
         self._beta[:] = _ratio(self._pairing, pairing, active)
-        kernels.update_solution(self._rows, self._x, self._alpha, self._p, self._cycle.finest.x, self._beta)
         self._history.append((self._alpha / multiple, _ratio(self.energy, energy, active)))
         self._steps += self._alpha > 0
 
@@ -87,20 +92,24 @@ class ConjugateGradients:
 
     def projection(self) -> Projection:
         """On the present solutions."""
-        stiffness, mass = lanes(BATCH), lanes(BATCH)
+        solutions, matrices = self.solutions, self._cycle.matrices
+        half, outer = lanes(4 * BATCH).reshape(2, 2, BATCH, BATCH)  # each with the stiffness and the mass
         self._halo.update(self._x)
-        self._kernels.project(self._cycle.matrices, self._x, stiffness, mass)
-        stiffness, mass = total(self._pencil.comm, [stiffness + stiffness.T, mass + mass.T]) / 2
-        return Projection(self.solutions, stiffness, mass, total(self._pencil.comm, self.solutions @ self._load))
+        self._kernels.project(matrices.half, self._x, *half)
+        if self._halo.size > self._rows:
+            self._kernels.project(matrices.outer, self._x, *outer)
+        sums = total(self._pencil.comm, half + outer / 2)
+        stiffness, mass = sums + sums.transpose(0, 2, 1)
+        return Projection(solutions, stiffness, mass, total(self._pencil.comm, solutions @ self._load))
 
     def squares(self) -> Array:
         """The squared norms of the solutions in ``diag(M)``."""
-        self._kernels.weigh(self._rows, self._x, self._pencil.M.diagonal, self._sums)
+        self._kernels.weigh(self._rows, self.solutions, self._pencil.M.diagonal, self._sums)
         return total(self._pencil.comm, self._sums)
 
     def _begin(self, shifts: Array, load: Array, coarse_levels: bool) -> None:
         pencil = self._pencil
-        self._shifts[:], self._alpha[:] = shifts, 0.0
+        self._shifts[:], self._alpha[:], self._beta[:] = shifts, 0.0, 0.0
         self._cycle.set_shifts(shifts, coarse_levels)
         self._r[:] = load[:, None]
         self._reduce_residual(expected_energy=pencil.dot(load, load / pencil.M.diagonal) / (pencil.stiffest + shifts))

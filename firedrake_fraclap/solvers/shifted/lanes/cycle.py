@@ -72,15 +72,20 @@ class Cycle:
             shifts = self._shifts.astype(float) * units.shift - self._hierarchy.base
             grid.x[:rows] = units.stiffness * self._coarsest.solve(np.maximum(shifts, 0.0), grid.load[:rows])
             return
-        kernels.sweep_down(grid.level, update)
+        kernels.sweep_down(grid.level, update, index < self._depth)
         if index < self._depth:
             coarse = self._grids[index + 1]
-            grid.halo.update(grid.x)
+            self._take_ghosts(grid)
             coarse.load.fill(0)
             kernels.restrict_residual(grid.level, grid.interpolation, coarse.load)
             coarse.halo.accumulate(coarse.load)
             self._visit(index + 1)
             coarse.halo.update(coarse.x)
             kernels.add_correction(grid.level, grid.interpolation, coarse.x)
-        grid.halo.update(grid.x)
+        self._take_ghosts(grid)
         kernels.sweep_up(grid.level, self._pairing)
+
+    def _take_ghosts(self, grid: Grid) -> None:
+        grid.halo.update(grid.x)
+        if grid.halo.size > grid.halo.rows:
+            self._kernels.subtract_outer(grid.level)

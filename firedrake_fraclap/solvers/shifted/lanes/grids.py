@@ -47,7 +47,15 @@ class Grid:
     interpolation: Interpolation | None
 
 
-def lay_out(kernels: Kernels, hierarchy: Hierarchy, units: Units, shifts: Array) -> tuple[Matrices, list[Grid]]:
+@dataclass(frozen=True)
+class Halves:
+    """The matrices are ``half + halfᵀ + outer``, where the last has the ghost columns."""
+
+    half: Matrices
+    outer: Matrices
+
+
+def lay_out(kernels: Kernels, hierarchy: Hierarchy, units: Units, shifts: Array) -> tuple[Halves, list[Grid]]:
     """The finest matrices in doubles, and all grids from fine to coarse. They share the array ``shifts``."""
     pencil = hierarchy.pencil
     pairs = [(pencil.K.mat, pencil.M.mat), *((level.stiffness, level.mass) for level in hierarchy.levels)]
@@ -59,7 +67,7 @@ def lay_out(kernels: Kernels, hierarchy: Hierarchy, units: Units, shifts: Array)
         level = _split(kernels, matrices, halo, units, shifts)
         grids.insert(0, Grid(halo, level, level.arrays["load"], level.arrays["x"], from_coarser))
         from_coarser = interpolation
-    return matrices, grids
+    return _halve(kernels, matrices), grids
 
 
 def swept_twice(grid: Grid) -> list[Grid]:
@@ -67,7 +75,7 @@ def swept_twice(grid: Grid) -> list[Grid]:
     rows, size = grid.halo.rows, grid.halo.size
     load, x, numbers = lanes(size, np.float32), lanes(size, np.float32), np.arange(rows + 1, dtype=np.int32)
     identity = Interpolation(start=numbers, column=numbers, weight=np.ones(rows, dtype=np.float32))
-    level = Level(rows=rows, **{**grid.level.arrays, "load": load, "x": x})
+    level = Level(rows=rows, **{**grid.level.arrays, "load": load, "x": x, "rest": lanes(rows, np.float32)})
     return [replace(grid, interpolation=identity), replace(grid, level=level, load=load, x=x)]
 
 
@@ -98,18 +106,28 @@ def _localise(
     )
 
 
+def _halve(kernels: Kernels, matrices: Matrices) -> Halves:
+    half, outer = (
+        Matrices(rows=matrices.rows, **{name: np.empty_like(each) for name, each in matrices.arrays.items()})
+        for _ in range(2)
+    )
+    kernels.halve(matrices, half, outer)
+    return Halves(half, outer)
+
+
 def _split(kernels: Kernels, matrices: Matrices, halo: Halo, units: Units, shifts: Array) -> Level:
     rows, entries = halo.rows, len(matrices.arrays["k"])  # room for all, but only what is written takes memory
     level = Level(
         rows=rows,
         lower_start=np.empty(rows + 1, dtype=np.int32),
         lower=np.empty(entries, dtype=ENTRY),
-        upper_start=np.empty(rows + 1, dtype=np.int32),
-        upper=np.empty(entries, dtype=ENTRY),
+        outer_start=np.empty(rows + 1, dtype=np.int32),
+        outer=np.empty(entries, dtype=ENTRY),
         pivots=np.empty(rows, dtype=ENTRY),
         shifts=shifts,
         load=lanes(halo.size, np.float32),
         x=lanes(halo.size, np.float32),
+        rest=lanes(rows, np.float32),
     )
     kernels.split(matrices, 1 / units.stiffness, units.shift / units.stiffness, level)
     return level

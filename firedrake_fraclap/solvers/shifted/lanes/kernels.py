@@ -48,7 +48,7 @@ class Level(_Structure):
 
     _fields_ = [
         ("rows", ctypes.c_int64),
-        *_pointers("lower_start", "lower", "upper_start", "upper", "pivots", "shifts", "load", "x"),
+        *_pointers("lower_start", "lower", "outer_start", "outer", "pivots", "shifts", "load", "x", "rest"),
     ]
 
 
@@ -69,7 +69,7 @@ class _Vector:
 
     @staticmethod
     def from_param(array: NDArray) -> ctypes.c_void_p:
-        return ctypes.c_void_p(array.ctypes.data)
+        return ctypes.c_void_p(array.__array_interface__["data"][0])
 
 
 class Kernels:
@@ -84,12 +84,15 @@ class Kernels:
         matrices, level, interpolation, update = map(ctypes.POINTER, (Matrices, Level, Interpolation, Update))
         rows, number, vector = ctypes.c_int64, ctypes.c_double, _Vector
         self.split = declare("split", matrices, number, number, level)
-        self.sweep_down = declare("sweep_down", level, update)
+        self.halve = declare("halve", matrices, matrices, matrices)
+        self.sweep_down = declare("sweep_down", level, update, rows)
+        self.subtract_outer = declare("subtract_outer", level)
         self.restrict_residual = declare("restrict_residual", level, interpolation, vector)
         self.add_correction = declare("add_correction", level, interpolation, vector)
         self.sweep_up = declare("sweep_up", level, vector)
-        self.update_solution = declare("update_solution", rows, *[vector] * 5)
-        self.multiply = declare("multiply", matrices, *[vector] * 4)
+        self.update_solution = declare("update_solution", rows, *[vector] * 3)
+        self.advance = declare("advance", matrices, *[vector] * 8)
+        self.add_outer = declare("add_outer", matrices, *[vector] * 4)
         self.project = declare("project", matrices, *[vector] * 3)
         self.weigh = declare("weigh", rows, *[vector] * 3)
 
