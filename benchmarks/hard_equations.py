@@ -20,7 +20,7 @@ def main() -> None:
     for problem in hard.HARD:
         say(
             f"{problem.__name__:<16}"
-            + "".join(cell(problem, V) for V in spaces[: 3 if problem in (hard.helmholtz, hard.stokes) else 4])
+            + "".join(cell(problem, V) for V in spaces[: 3 if problem is hard.helmholtz else 4])
         )
     say(f"{'contrast in 3D':<16}" + "".join(cell(hard.contrast, space(3, n)) for n in (16, 32)) + " on 16³ and 32³")
 

@@ -1,4 +1,4 @@
-"""The default rule at a million unknowns on one rank and on all. Run under mpiexec."""
+"""The default rule at a million unknowns on one rank, on all, and in independent parts. Run under mpiexec."""
 
 import time
 from collections.abc import Callable
@@ -11,8 +11,9 @@ from harness import SHRINK, TOL, checkerboard, first_solve, say, take_turns
 from firedrake_fraclap import FracLap
 
 
-def square(comm: Any) -> Any:
-    V = fd.FunctionSpace(fd.UnitSquareMesh(1024 // SHRINK, 1024 // SHRINK, comm=comm), "CG", 1)
+def square(comm: Any, parts: int = 1) -> Any:
+    cells = round(1024 / SHRINK / parts**0.5)
+    V = fd.FunctionSpace(fd.UnitSquareMesh(cells, cells, comm=comm), "CG", 1)
     first_solve(V, 0.5)
     return V
 
@@ -33,14 +34,15 @@ def later_solve(V: Any, groups: int = 1) -> Callable[[], Any]:
 def main() -> None:
     ranks = fd.COMM_WORLD.size
     whole, split = alone(partial(square, fd.COMM_SELF)), square(fd.COMM_WORLD)
-    layouts = [partial(first_solve, split, 0.5, groups=groups) for groups in (1, ranks)]
-    first = take_turns(partial(alone, partial(first_solve, whole, 0.5)), *layouts)
+    part = square(fd.COMM_SELF, ranks)  # each rank's own, without messages: the machine's limit
+    cases = {"in 1 group": (split, 1), f"in {ranks} groups": (split, ranks), "on independent parts": (part, 1)}
+    firsts = [partial(first_solve, V, 0.5, groups=groups) for V, groups in cases.values()]
+    first = take_turns(partial(alone, partial(first_solve, whole, 0.5)), *firsts)
     serial = partial(alone, alone(partial(later_solve, whole)))
-    later = take_turns(serial, later_solve(split), later_solve(split, ranks), rounds=7, warm=True)
+    later = take_turns(serial, *(later_solve(*each) for each in cases.values()), rounds=7, warm=True)
     say(f"1 rank: first {first.seconds[0]:.2f} s, later {later.seconds[0]:.2f} s")
-    for index, groups in (1, 1), (2, ranks):
-        speeds = f"first {1 / first.ratios[index]:.2f}, later {1 / later.ratios[index]:.2f}"
-        say(f"{ranks} ranks in {groups} group(s), speed-up: {speeds}")
+    for name, one, other in zip(cases, first.ratios[1:], later.ratios[1:], strict=True):
+        say(f"{ranks} ranks {name}, speed-up: first {1 / one:.2f}, later {1 / other:.2f}")
 
 
 if __name__ == "__main__":
