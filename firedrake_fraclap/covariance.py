@@ -168,7 +168,9 @@ class MaternCovariance(CovarianceOperatorBase):
         self._check_arguments(fd.Cofunction, x=x)
         self._check_arguments(fd.Function, tensor=tensor)
         scale = self._scale()
-        return Scaled(self._whole._run(Smoothing(self._power), Scaled(x, scale, 1)())[0], scale, 1)(tensor)
+        return Scaled(self._whole._run(Smoothing(self._power, insists=True), Scaled(x, scale, 1)())[0], scale, 1)(
+            tensor
+        )
 
     def apply_inverse(self, x: fd.Function, *, tensor: fd.Cofunction | None = None) -> fd.Cofunction:
         """Return :math:`B^{-1} x`."""

@@ -27,14 +27,19 @@ class Smoothing(Solve):
     ----------
     noise_dimension : int
         That of the mesh if ``f`` is white noise, and 0 if it may be smooth. It only serves the first guess of ``‖u‖``.
+    insists : bool
+        Whether ``tol`` overrides a stopping rule of the user's, as a tighter tolerance always does.
     """
 
     noise_dimension: int = 0
     allowed: float = 0.1
+    insists: bool = False
 
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
         def solve(tight: float) -> Result:
-            return calculus.evaluate(_WithRuleFor(self.s, rule_tol=tol / 2, insists=tight < tol), data, tight)
+            return calculus.evaluate(
+                _WithRuleFor(self.s, rule_tol=tol / 2, insists=self.insists or tight < tol), data, tight
+            )
 
         spectrum = calculus.spectrum()
         condition = spectrum.upper / spectrum.lower
@@ -62,7 +67,7 @@ class Roughening(Apply):
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
         spectrum = calculus.spectrum()
         tight = _tolerance(self.allowed, self.s / 2 * math.log10(spectrum.upper / spectrum.lower), tol)
-        function = _WithRuleFor(self.products - self.s, rule_tol=tol / 2, insists=tight < tol)
+        function = _WithRuleFor(self.products - self.s, rule_tol=tol / 2, insists=True)
         return calculus.evaluate_after_products(function, self.products, data, tight)
 
 

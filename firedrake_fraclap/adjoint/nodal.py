@@ -15,7 +15,7 @@ from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..discretisation.scalars import is_real_function
@@ -28,7 +28,7 @@ from .parts import as_direction
 from .schedules import require_kept
 from .sources import Direction, derivative, real_gradient, zero_gradient
 
-_NUDGE = 1e-7  # of a cell: far above the rounding in its coordinates
+_NUDGE = 1e-4  # of a cell: far above the rounding in its coordinates
 _SAME_NODES = {None: "gll", "spectral": "gll"}  # the variant of DQ that has the nodes of a variant of Q
 
 
@@ -238,11 +238,13 @@ class NodalBlock(Block):
 
 def _inside_cells(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
     """Moved a little into each cell, so that a condition on the position takes that cell's side of a jump."""
-    if not has_type(expression, ufl.classes.Conditional):
-        return expression
+    conditions = extract_type(expression, ufl.classes.Condition)
     inside = ufl.as_vector([0.25] * mesh.topological_dimension)  # of every reference cell
     x, way = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh) * (inside - ufl.classes.CellCoordinate(mesh))
-    return ufl.replace(expression, {x: x + _NUDGE * way})
+    moved = dict.fromkeys([x, mesh.coordinates], x + _NUDGE * way)
+    return (
+        ufl.replace(expression, {each: ufl.replace(each, moved) for each in conditions}) if conditions else expression
+    )
 
 
 def _broken_space(V: WithGeometry) -> WithGeometry:

@@ -35,6 +35,8 @@ def boundary_offset(boundary: Boundary) -> Array | float:
     if not expressions:
         return 0.0
     data = terminals(*expressions)
+    for each in (each for each in data if isinstance(each, fd.Constant)):
+        renew_if_changed(each)
     with stop_annotating():
         for each in data:
             link(each)
@@ -54,23 +56,33 @@ def recorded(terminal: Terminal) -> Terminal:
     if found := place(terminal):  # a part's own variable is that of its last use; a replay reads the whole
         whole, index = found
         return copy_of(part_of(recorded(whole), index))
-    return terminal.block_variable.saved_output if _holds_recorded_value(terminal) else terminal
+    variable, tape, note = terminal.block_variable, get_working_tape(), vars(terminal).get(_NOTE)
+    note = note if note is not None and note.variable is variable else None
+    was_saved = variable.checkpoint is not None or note is not None
+    if was_saved and not isinstance(terminal, fd.Constant) and not _is_on_tape(variable):  # by an earlier tape
+        variable.save_output()
+    elif note is not None:
+        if variable.checkpoint is None and note.replays == tape.recompute_count:
+            variable.checkpoint = note.value
+        is_moved = variable.creation_timestep < 0 and note.replays != tape.recompute_count
+        return terminal if is_moved and note.checkpoint is not variable.checkpoint else note.value
+    elif variable.checkpoint is not None and tape.recompute_count:
+        return terminal
+    variable.save_output(overwrite=False)
+    note = vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, variable.saved_output, tape.recompute_count)
+    return note.value
 
 
 @dataclass(frozen=True)
 class _Note:
+    """The ``value`` of a ``checkpoint``, which may be a reference to another variable, after so many ``replays``."""
+
     variable: BlockVariable
     checkpoint: Any
+    value: Terminal
     replays: int
 
 
-def _holds_recorded_value(terminal: Terminal) -> bool:
-    variable, replays, note = terminal.block_variable, get_working_tape().recompute_count, vars(terminal).get(_NOTE)
-    note = note if note is not None and note.variable is variable else None
-    if note is not None and note.replays == replays and not variable.is_control:
-        variable.checkpoint = note.checkpoint
-    is_new = variable.checkpoint is None
-    variable.save_output(overwrite=False)
-    if is_new or not (replays or note):
-        note = vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, replays)
-    return note is not None and note.checkpoint is variable.checkpoint
+def _is_on_tape(variable: BlockVariable) -> bool:
+    blocks = reversed(get_working_tape().get_blocks())
+    return any(variable in block.get_dependencies() or variable in block.get_outputs() for block in blocks)

@@ -297,3 +297,24 @@ def test_a_schedule_with_two_functionals_parts_and_data_that_changes_behind_it(s
     scheduled = Tape()
     scheduled.enable_checkpointing(schedule())
     assert numbers(scheduled) == pytest.approx(numbers(Tape()), rel=1e-8)
+
+
+@pytest.mark.parametrize("change", ["a Constant", "between tapes", "after a replay"])
+def test_boundary_data_that_changes_off_the_tape_counts_once(change, tape):
+    V = square(3)
+    with stop_annotating():
+        m, g = rough(V, 0), fd.Constant(1.0) if change == "a Constant" else fd.Function(V).assign(1)
+    if change == "after a replay":
+        g.assign(m)
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
+    first = fd.assemble(A.solve(m) ** 2 * dx)
+    if change == "after a replay":
+        ReducedFunctional(first, Control(m))(m)
+    g.dat.data[...] = 2.0
+    if change == "between tapes":
+        tape.clear_tape()
+    control = g if change == "between tapes" else m
+    value = fd.assemble(A.solve(m) ** 2 * dx)
+    J = ReducedFunctional(value, Control(control))
+    with stop_annotating():
+        assert J(control.copy(deepcopy=True)) == pytest.approx(value, rel=1e-9) and value > 2 * first

@@ -201,6 +201,8 @@ def test_a_users_stopping_rule_spoils_no_norm():
     V = square(20)
     B = MaternCovariance(V, 8, 0.5, seed=1, tol=1e-3, solver_parameters={"ksp_rtol": 1e-6})
     assert B.norm(B.sample()) / V.dim() == pytest.approx(1, abs=0.2)
+    B = MaternCovariance(V, 2.5, 0.3, seed=1, solver_parameters={"pc_type": "jacobi", "ksp_rtol": 1e-8})
+    assert distance(B.apply_action(B.apply_inverse(field := B.sample())), field) < 1e-6
     x, early = noise(V), {"ksp_atol": 1e-12, "ksp_rtol": 1e-10}
     right = MaternCovariance(V, 1, 0.3).norm(x)
     assert MaternCovariance(V, 1, 0.3, solver_parameters=early).norm(x) == pytest.approx(right, rel=1e-6)

@@ -11,7 +11,7 @@ from ....parallel.collective import total
 from ....quadrature.rule import Array
 from ..hierarchy import Hierarchy
 from .coarsest import LARGEST_DENSE, CoarsestSolver
-from .grids import Units, lay_out, swept_twice
+from .grids import Grid, Units, lay_out, swept_twice
 from .kernels import Kernels, Update, lanes
 
 _LARGEST_SHIFT = 1e6  # in the cycle's units. Beyond it, K + shift M is a multiple of M as far as a cycle can tell.
