@@ -212,7 +212,7 @@ def _finely_integrated(f: AnySource, forms: Forms) -> AnySource:
     if not isinstance(f, Expr | ufl.Form) or not any(has_type(f, kind) for kind in _NOT_POLYNOMIAL):
         return f
     form, degree = f if isinstance(f, ufl.Form) else load_form(f, forms), _FINE[forms.V.mesh().topological_dimension]
-    if form.base_form_operators():
+    if form.base_form_operators() or any(each.ufl_element().family() == "Quadrature" for each in form.coefficients()):
         return f
     integrals = [
         each if each.metadata() else each.reconstruct(metadata={"quadrature_degree": degree + _degree(each)})

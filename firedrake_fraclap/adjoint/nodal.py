@@ -237,8 +237,8 @@ class NodalBlock(Block):
 
 
 def _inside_cells(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """Moved a little into each cell, so that a condition on the position takes that cell's side of a jump."""
-    conditions = extract_type(expression, ufl.classes.Condition)
+    """With each conditional moved a little into the cell, so that it takes that cell's side of a jump in position."""
+    conditions = extract_type(expression, ufl.classes.Conditional)
     inside = ufl.as_vector([0.25] * mesh.topological_dimension)  # of every reference cell
     x, way = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh) * (inside - ufl.classes.CellCoordinate(mesh))
     moved = dict.fromkeys([x, mesh.coordinates], x + _NUDGE * way)

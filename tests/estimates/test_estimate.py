@@ -231,3 +231,14 @@ def test_a_jump_that_cuts_through_cells(as_form):
     estimate = FracLap(V, 0.9).estimate(x * y * fd.TestFunction(V) * dx if as_form else x * y)
     right = true_error(estimate.solution, 16, 2 * (np.cos(0.3 * K) - np.cos(0.62 * K)) / K, 0.9)
     assert estimate.error == pytest.approx(right, rel=0.25)
+
+
+def test_data_at_quadrature_points_keeps_its_rule():
+    V = square(6)
+    A, points = (
+        FracLap(V, 0.5),
+        fd.FunctionSpace(V.mesh(), fd.FiniteElement("Quadrature", "triangle", 2, quad_scheme="default")),
+    )
+    assert A.estimate(fd.max_value(fd.Function(points).assign(1), 0)).error == pytest.approx(
+        A.estimate(1).error, rel=1e-2
+    )

@@ -246,3 +246,13 @@ def test_the_warning_of_a_coarse_mesh_starts_at_half_a_length():
         MaternCovariance(V, 1, 2.1)
         with pytest.raises(UserWarning):
             MaternCovariance(V, 1, 1.9)
+
+
+def test_a_condition_still_guards_its_formula():
+    V = square(8)
+    y = fd.SpatialCoordinate(V.mesh())[1]
+    sigma = 1 + fd.conditional(y > 0, -y * fd.ln(y), 0)
+    samples = [
+        MaternCovariance(V, 1.5, 0.4, each, seed=1).sample() for each in (sigma, fd.Function(V).interpolate(sigma))
+    ]
+    assert distance(*samples) < 1e-4
