@@ -11,9 +11,12 @@ HAS_MUMPS = fd.PETSc.Sys.hasExternalPackage("mumps")
 PIVOTING = {"mat_mumps_icntl_24": 1} if HAS_MUMPS else {"pc_type": "svd"}
 """For a direct solve by Firedrake of a saddle point or a singular problem."""
 
-if not HAS_MUMPS and fd.COMM_WORLD.size > 1:  # Firedrake's default LU is then serial
+CAN_FACTOR = HAS_MUMPS or fd.COMM_WORLD.size == 1
+LU, CHOLESKY = ("lu", "cholesky") if CAN_FACTOR else ("redundant", "redundant")
+
+if not CAN_FACTOR:  # Firedrake's default LU is then serial
     for kind in fd.NonlinearVariationalSolver, fd.LinearVariationalSolver:
-        kind.DEFAULT_KSP_PARAMETERS = {**kind.DEFAULT_KSP_PARAMETERS, "pc_type": "redundant"}
+        kind.DEFAULT_KSP_PARAMETERS = {**kind.DEFAULT_KSP_PARAMETERS, "pc_type": LU}
 
 
 def gather(function):

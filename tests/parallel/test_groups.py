@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional
 from mpi4py import MPI
-from oracle import AMG, Dense, gather, noise, square
+from oracle import AMG, LU, Dense, gather, noise, square
 
 from firedrake_fraclap import MATFREE_PARAMETERS, BesselQuadrature, FracLap
 
@@ -39,7 +39,7 @@ def test_every_layout_gives_the_exact_answer():
     V = square(14)
     oracle = Dense(V)
     for groups in None, *range(1, WORLD.size + 1):
-        for solver in None, AMG, {"pc_type": "lu"}:
+        for solver in None, AMG, {"pc_type": LU}:
             with FracLap(V, 0.4, groups=groups, solver_parameters=solver) as A:
                 oracle.check(A, 0.4, samples=oracle.samples()[1:])
                 assert len(A.stats.group_shifts) == A.groups == (groups or WORLD.size)
@@ -193,9 +193,7 @@ def test_operators_in_a_loop_leak_nothing(count):
 
     def use(times):
         for k in range(times):
-            FracLap(V, 0.5, tol=1e-2, groups=1 + k % 2, solver_parameters=[None, AMG, {"pc_type": "lu"}][k % 3]).solve(
-                f
-            )
+            FracLap(V, 0.5, tol=1e-2, groups=1 + k % 2, solver_parameters=[None, AMG, {"pc_type": LU}][k % 3]).solve(f)
         gc.collect()
         # MPI hands out the lowest free handles, so the highest of many counts the communicators in use.
         probes = [WORLD.Dup() for _ in range(40)]

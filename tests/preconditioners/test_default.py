@@ -7,11 +7,13 @@ import pytest
 from firedrake import dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional
 from kits import vector_of
-from oracle import Dense, dense, distance, gather, noise, square
+from oracle import CAN_FACTOR, LU, Dense, dense, distance, gather, noise, square
 
 from firedrake_fraclap import FracLap, FractionalSolver
 from firedrake_fraclap.preconditioners import choice, factors
 from firedrake_fraclap.quadrature.poles import few_poles
+
+needs_factors = pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no parallel LU for the stand-in")
 
 
 @pytest.fixture
@@ -41,6 +43,7 @@ def test_a_few_poles(power, error):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("problem", hard.HARD, ids=lambda problem: problem.__name__)
+@needs_factors
 def test_a_hard_equation_in_a_few_iterations(problem):
     F, u, bcs = problem(square(16 if problem is hard.stokes else 32))
     solver = FractionalSolver(F, u, bcs)
@@ -97,13 +100,14 @@ def test_without_factors_it_carries_on_with_the_symbol(lacking, made, monkeypatc
         monkeypatch.setattr(factors, "_PACKAGES", ())
     (F, u, bc), right = hard.beside_poisson(V), hard.beside_poisson(V)
     FractionalSolver(F, u, bc).solve()
-    split = {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "none", "fieldsplit_1_pc_type": "lu"}
+    split = {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "none", "fieldsplit_1_pc_type": LU}
     FractionalSolver(*right, solver_parameters=split).solve()
     assert distance(u.sub(1), right[1].sub(1)) < 1e-6
     assert ("Factors" in made) == (lacking == "package" and V.comm.size == 1)  # PETSc's own LU is serial
     if "Factors" not in made:
         with pytest.raises(
-            fd.ConvergenceError, match="stand-in.*" + ("GiB" if lacking == "memory" else "MUMPS") + ".*`Jp`"
+            fd.ConvergenceError,
+            match="stand-in.*" + ("GiB" if lacking == "memory" and CAN_FACTOR else "MUMPS") + ".*`Jp`",
         ):
             FractionalSolver(F, u.zero(), bc, solver_parameters={"ksp_max_it": 15}).solve()
 
@@ -132,6 +136,7 @@ def test_the_stand_in_of_any_power_and_of_nested_operators(power):
 
 
 @pytest.mark.parallel([1, 2])
+@needs_factors
 def test_the_adjoint_solve_under_bounds_goes_over_too(made, tape):
     V = square(12)
     x, m, u, v = fd.SpatialCoordinate(V.mesh())[0], fd.Function(V).assign(1), fd.Function(V), fd.TestFunction(V)
@@ -189,6 +194,7 @@ def test_a_saddle_point_and_its_adjoint_need_no_factors(pressure, inertia, outfl
 
 
 @pytest.mark.parallel(2)
+@needs_factors
 def test_the_stand_in_of_a_whole_power_that_outweighs_the_local_terms():
     mesh = fd.SquareMesh(8, 8, 1e-3)
     U, x = fd.VectorFunctionSpace(mesh, "CG", 2), fd.SpatialCoordinate(mesh)[0]
@@ -197,4 +203,4 @@ def test_the_stand_in_of_a_whole_power_that_outweighs_the_local_terms():
     F = (inner(FracLap(U, 1)(u) + u, v) - x * v[1] - p * fd.div(v) - q * fd.div(u)) * dx
     solver = FractionalSolver(F, w, solver_parameters={"fractional_method": "stand_in", "ksp_max_it": 30})
     solver.solve()
-    assert solver.snes.getLinearSolveIterations() <= (6 if fd.PETSc.Sys.hasExternalPackage("mumps") else 30)
+    assert solver.snes.getLinearSolveIterations() <= 6

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from oracle import Dense, gather, noise, scatter, square
+from oracle import LU, Dense, gather, noise, scatter, square
 
 SOBOLEV = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.SobolevPC"}
 
@@ -180,7 +180,7 @@ def multiplier_iterations(n, element, mat_type="aij"):
     both = fd.Measure("dx", edge, intersect_measures=(fd.Measure("ds", mesh),))
     bulk, exact = (inner(grad(u), grad(v)) + u * v) * dx(mesh), fd.exp(fd.SpatialCoordinate(mesh)[0])
     parameters = {"ksp_type": "minres", "ksp_rtol": 1e-8, "mat_type": mat_type, "pc_type": "fieldsplit"}
-    parameters |= {"pc_fieldsplit_type": "additive", "fieldsplit_ksp_type": "preonly", "fieldsplit_0_pc_type": "lu"}
+    parameters |= {"pc_fieldsplit_type": "additive", "fieldsplit_ksp_type": "preonly", "fieldsplit_0_pc_type": LU}
     parameters["fieldsplit_1"] = {**SOBOLEV, "sobolev_s": -0.5}
     load = fd.exp(fd.SpatialCoordinate(edge)[0]) * q * dx(edge)
     problem = fd.LinearVariationalProblem(bulk + (p * v + u * q) * both, load, w, aP=bulk + p * q * dx(edge))
@@ -211,7 +211,7 @@ def membrane_iterations(n, size, weights, element=("CG", 1)):
     a = bulk + (p * fd.avg(v) + fd.avg(u) * q) * both - resistance * p * q * dx(curve)
     load = fd.conditional(x + 2 * y < fd.Constant(1.4 * size), 1, 0) * q * dx(curve)
     parameters = {"ksp_type": "minres", "ksp_rtol": 1e-8, "pc_type": "fieldsplit", "pc_fieldsplit_type": "additive"}
-    parameters |= {"fieldsplit_ksp_type": "preonly", "fieldsplit_0_pc_type": "lu"}
+    parameters |= {"fieldsplit_ksp_type": "preonly", "fieldsplit_0_pc_type": LU}
     for weight in weights:
         resistance.assign(weight * size)
         norm = {"s": "-0.5,0", "weights": [1, weight * size], "length": size}

@@ -4,7 +4,7 @@ import cases
 import firedrake as fd
 import numpy as np
 import pytest
-from oracle import AMG, Dense, distance, noise, square
+from oracle import AMG, CHOLESKY, Dense, distance, noise, square
 
 from firedrake_fraclap import FracLap
 from firedrake_fraclap.discretisation.boundary import Boundary
@@ -14,7 +14,7 @@ from firedrake_fraclap.solvers.pencil import Product
 
 LOWER = "below lower degrees"
 LANES = "firedrake_fraclap.solvers.shifted.lanes.solver"
-FACTORS, KSP = {"pc_type": "cholesky"}, {"ksp_type": "cg"}
+FACTORS, KSP = {"pc_type": CHOLESKY}, {"ksp_type": "cg"}
 pytestmark = [pytest.mark.usefixtures("lanes"), pytest.mark.timeout(300)]
 
 MESHES = {

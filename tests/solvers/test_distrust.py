@@ -5,7 +5,7 @@ import sys
 
 import firedrake as fd
 import pytest
-from oracle import Dense, distance, noise, square
+from oracle import LU, Dense, distance, noise, square
 
 from firedrake_fraclap import AccuracyWarning, FracLap
 from firedrake_fraclap.solvers.shifted import factors
@@ -122,7 +122,7 @@ def test_a_petsc_without_mumps(monkeypatch):
     monkeypatch.setattr(factors.DirectSolver, "probe", None)
     V = square(12)
     oracle, f = Dense(V), noise(V)
-    for parameters in {"pc_type": "lu"}, {"pc_type": "redundant", "ksp_type": "preonly"}:
+    for parameters in {"pc_type": LU}, {"pc_type": "redundant", "ksp_type": "preonly"}:
         assert (
             oracle.error(FracLap(V, 0.5, groups=1, solver_parameters=parameters).solve(f), oracle.solve(0.5, f)) <= 1e-8
         )

@@ -6,7 +6,7 @@ import tracemalloc
 import firedrake as fd
 import numpy as np
 import pytest
-from oracle import AMG, Dense, gather, noise, square
+from oracle import AMG, CHOLESKY, Dense, gather, noise, square
 
 from firedrake_fraclap import AMG_PARAMETERS, AccuracyWarning, BesselQuadrature, FracLap
 
@@ -182,7 +182,7 @@ def test_iterations_stay_bounded_under_refinement(degree, jump):
 def test_a_mesh_hierarchy_is_used_where_it_is_good(degree, arguments, solver):
     V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(6 // degree, 6 // degree), 4)[-1], "CG", degree)
     A, f = FracLap(V, 0.5, groups=1, **arguments), noise(V)
-    factored = FracLap(V, 0.5, tol=1e-9, **{**arguments, "solver_parameters": {"pc_type": "cholesky"}})
+    factored = FracLap(V, 0.5, tol=1e-9, **{**arguments, "solver_parameters": {"pc_type": CHOLESKY}})
     u, reference = A.resolvent(1.0)(f), factored.resolvent(1.0)(f)
     assert fd.errornorm(reference, u) <= 1.1e-8 * fd.norm(reference)
     assert solver in A.stats.solver

@@ -4,15 +4,15 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx, grad, inner
-from oracle import PIVOTING, Dense, distance, gather, noise, square
+from oracle import LU, PIVOTING, Dense, distance, gather, noise, square
 from problems import FRACTIONAL, python_pc
 
 from firedrake_fraclap import FracLap, FractionalSolver
 
 LOCAL = {
-    "lu": {"ksp_type": "preonly", "pc_type": "lu"},
+    "lu": {"ksp_type": "preonly", "pc_type": LU},
     "gamg": {"ksp_type": "preonly", "pc_type": "gamg"},
-    "AssembledPC": python_pc("firedrake.AssembledPC", assembled_pc_type="lu"),
+    "AssembledPC": python_pc("firedrake.AssembledPC", assembled_pc_type=LU),
     "P1PC": python_pc("firedrake.P1PC", pmg_mg_coarse_pc_type="lu"),
 }
 

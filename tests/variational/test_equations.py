@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from kits import DenseKit, Kit, TwinKit, Units, UsedKit
+from oracle import CAN_FACTOR
 from problems import DENSE, PROBLEMS
 
 pytestmark = pytest.mark.timeout(250)
@@ -82,6 +83,7 @@ def test_each_unit_alone(name):
 @pytest.mark.parametrize(
     "name", [pytest.param(each, marks=[] if each in WITH_STAND_IN else pytest.mark.slow) for each in PROBLEMS]
 )
+@pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no parallel LU")
 def test_the_stand_in_in_other_units(name):
     meshes = []
     kit = Kit(meshes, units=draw_units(UNITS, name), parameters=STAND_IN)
