@@ -23,6 +23,7 @@ from .stopping import Stopping
 DEFAULT_RTOL = 1e-8
 """While the KSP has this tolerance, and no option gave it, each solve gets the one that the stopping test needs."""
 
+_LEAST_ATOL = 1e-140
 _JUMP = 100  # an atom whose scale grows by this may have passed the step on to another
 _MOST_REFINEMENTS = 50
 _LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
@@ -59,16 +60,17 @@ class Krylov:
 
     @contextmanager
     def in_place(
-        self, transposed: bool = False, is_residual: bool = False, may_be_loose: bool = False
+        self, transposed: bool = False, keeps_atol: bool = False, may_be_loose: bool = False
     ) -> Iterator[None]:
         """For one solve, in which the KSP has this system's preconditioner around the user's.
 
         Its linear solves ``may_be_loose`` where a Newton step cannot use more. ``was_loose`` then says if one was.
+        Only where no test follows it ``keeps_atol``, which would end them on a scale that need not be the problem's.
         """
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
         if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
             ksp.setType("fgmres")
-        self._atol = self._tolerances[1] if is_residual else 0.0  # any other load has another scale
+        self._atol = self._tolerances[1] if keeps_atol else min(self._tolerances[1], _LEAST_ATOL)
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
         self.guard.error = self._posed = None
         self._may_be_loose, self.was_loose = may_be_loose and self._is_forcing, False

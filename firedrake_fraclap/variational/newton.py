@@ -44,7 +44,6 @@ from .stopping import Stopping
 Reason = PETSc.SNES.ConvergedReason
 Reader = Callable[[fd.Function], Array]
 
-_KSP_ATOL = PETSc.KSP.ConvergedReason.CONVERGED_ATOL
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
 _MOST_SETTLINGS = 20
@@ -180,8 +179,6 @@ class Newton:
             return Reason.DIVERGED_FUNCTION_NANORINF
         if norm < snes.getTolerances()[1] or norm == 0:
             return Reason.CONVERGED_FNORM_ABS
-        if steps and not snes.ksp.getIterationNumber() and snes.ksp.getConvergedReason() == _KSP_ATOL:
-            return Reason.CONVERGED_FNORM_ABS  # the user's ksp_atol allows no further step
         if self._stopping.is_solved:
             return Reason.CONVERGED_FNORM_RELATIVE
         if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
@@ -225,7 +222,8 @@ class Newton:
         self._judged = None
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
-        with krylov.in_place(is_residual=True, may_be_loose=may_be_loose):
+        is_judged = self._has_own_test and snes.getType() != "ksponly"
+        with krylov.in_place(keeps_atol=not is_judged, may_be_loose=may_be_loose):
             try:
                 self.driver.solve(bounds=bounds)
             except ConvergenceError:

@@ -56,6 +56,8 @@ def complete(
         )
     has_real = any(field.ufl_element().family() == "Real" for field in space)
     options = {**_DEFAULTS, **_by_name(own, space)}
+    if options["ksp_type"] == "preonly":  # it would not read its tolerances
+        options["ksp_type"] = _DEFAULTS["ksp_type"]
     if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
         is_serial_only = _FACTORS["pc_factor_mat_solver_type"] == "petsc" and space.comm.size > 1
         options = {**(_REDUNDANT if is_serial_only else _FACTORS), **options}

@@ -384,3 +384,13 @@ def test_a_field_that_stays_idle_causes_no_second_attempt():
     solver.snes.setMonitor(lambda snes, step, norm: steps.append(step))
     solver.solve()
     assert steps.count(0) == 1 and len(steps) > 3
+
+
+@pytest.mark.parametrize(
+    "parameters", [{"ksp_atol": 1e-10}, {"ksp_type": "preonly", "snes_type": "ksponly", "ksp_rtol": 1e-11}], ids=str
+)
+def test_habitual_options_cost_no_accuracy(parameters):
+    V = square(6)
+    A, u, f = FracLap(V, 0.6, tol=1e-10), fd.Function(V), fd.Function(V).assign(1e-8 * noise(V))
+    FractionalSolver((A(u) + u - f) * fd.TestFunction(V) * dx, u, solver_parameters=parameters).solve()
+    assert distance(u, A.resolvent(1)(f)) < 1e-8
