@@ -58,19 +58,15 @@ def recorded(terminal: Terminal) -> Terminal:
         return copy_of(part_of(recorded(whole), index))
     variable, tape, note = terminal.block_variable, get_working_tape(), vars(terminal).get(_NOTE)
     note = note if note is not None and note.variable is variable else None
-    was_saved = variable.checkpoint is not None or note is not None
-    if was_saved and not isinstance(terminal, fd.Constant) and not _is_on_tape(variable):  # by an earlier tape
-        variable.save_output()
-    elif note is not None:
+    if note is not None and (variable.creation_timestep >= 0 or note.checkpoint is variable.checkpoint):
         if variable.checkpoint is None and note.replays == tape.recompute_count:
             variable.checkpoint = note.value
-        is_moved = variable.creation_timestep < 0 and note.replays != tape.recompute_count
-        return terminal if is_moved and note.checkpoint is not variable.checkpoint else note.value
-    elif variable.checkpoint is not None and tape.recompute_count:
-        return terminal
+        return note.value
+    is_replayed = variable.checkpoint is not None and bool(note or tape.recompute_count)
     variable.save_output(overwrite=False)
-    note = vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, variable.saved_output, tape.recompute_count)
-    return note.value
+    value = terminal._ad_restore_at_checkpoint(terminal._ad_create_checkpoint() if is_replayed else variable.checkpoint)
+    vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, value, tape.recompute_count)
+    return value
 
 
 @dataclass(frozen=True)
@@ -81,8 +77,3 @@ class _Note:
     checkpoint: Any
     value: Terminal
     replays: int
-
-
-def _is_on_tape(variable: BlockVariable) -> bool:
-    blocks = reversed(get_working_tape().get_blocks())
-    return any(variable in block.get_dependencies() or variable in block.get_outputs() for block in blocks)

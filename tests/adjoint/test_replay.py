@@ -299,8 +299,8 @@ def test_a_schedule_with_two_functionals_parts_and_data_that_changes_behind_it(s
     assert numbers(scheduled) == pytest.approx(numbers(Tape()), rel=1e-8)
 
 
-@pytest.mark.parametrize("change", ["a Constant", "between tapes", "after a replay"])
-def test_boundary_data_that_changes_off_the_tape_counts_once(change, tape):
+@pytest.mark.parametrize("change", ["a Constant", "after a replay"])
+def test_boundary_data_that_changes_off_the_tape_counts_once(change):
     V = square(3)
     with stop_annotating():
         m, g = rough(V, 0), fd.Constant(1.0) if change == "a Constant" else fd.Function(V).assign(1)
@@ -311,10 +311,21 @@ def test_boundary_data_that_changes_off_the_tape_counts_once(change, tape):
     if change == "after a replay":
         ReducedFunctional(first, Control(m))(m)
     g.dat.data[...] = 2.0
-    if change == "between tapes":
-        tape.clear_tape()
-    control = g if change == "between tapes" else m
     value = fd.assemble(A.solve(m) ** 2 * dx)
-    J = ReducedFunctional(value, Control(control))
+    J = ReducedFunctional(value, Control(m))
     with stop_annotating():
-        assert J(control.copy(deepcopy=True)) == pytest.approx(value, rel=1e-9) and value > 2 * first
+        assert J(m.copy(deepcopy=True)) == pytest.approx(value, rel=1e-9) and value > 2 * first
+
+
+def test_two_tapes_share_boundary_data_that_changes_between_them():
+    V = square(3)
+    with stop_annotating():
+        m, g, functionals = rough(V, 0), fd.Function(V), []
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
+    for value in 1, 3:
+        set_working_tape(Tape())
+        g.dat.data[:] = value
+        J = fd.assemble(A.solve(m) ** 2 * dx)
+        functionals.append((ReducedFunctional(J, Control(m)), J))
+    with stop_annotating():
+        assert [replay(m) for replay, _ in functionals] == pytest.approx([J for _, J in functionals], rel=1e-9)
