@@ -217,3 +217,24 @@ def test_options_choose_and_tune_the_levels(parameters, name):
     A = FracLap(V, 0.5, solver_parameters=parameters)
     Dense(V).check(A, 0.5)
     assert A.stats.solver == name
+
+
+def test_coarser_meshes_that_miss_an_insulated_core_are_not_trusted():
+    V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(22, 22), 1)[-1], "CG", 1)
+    x, y = fd.SpatialCoordinate(V.mesh())
+    ring = abs(fd.max_value(abs(44 * x - 10), abs(44 * y - 10)) - 1.5) < 0.5
+    kappa = fd.Function(fd.FunctionSpace(V.mesh(), "DG", 0))
+    kappa.interpolate(fd.conditional(ring, 1e-4, fd.conditional(x < 0.5, 1e8, 1)))
+    exact = FracLap(V, 0.5, coefficient=kappa, tol=1e-4, solver_parameters=FACTORS).solve(1.0)
+    assert fd.errornorm(exact, FracLap(V, 0.5, coefficient=kappa, tol=1e-3).solve(1.0)) < 1e-3 * fd.norm(exact)
+
+
+@pytest.mark.parallel(3)
+@pytest.mark.timeout(100)
+def test_elasticity_keeps_its_lower_degrees_on_a_split_mesh():
+    V = fd.VectorFunctionSpace(fd.UnitSquareMesh(13, 13), "CG", 2)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    form = (2 * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v))) + fd.div(u) * fd.div(v)) * fd.dx
+    A = FracLap(V, 0.5, form=form, groups=1)
+    A.solve(fd.Function(V).assign(1))
+    assert "lower degrees" in A.stats.solver

@@ -102,7 +102,7 @@ class Hierarchy:
                 steps.append((interpolation, matrix))
             if modes:
                 _set_modes(matrix, modes)
-            steps += _coarsen(matrix, options, gently=bool(given))
+            steps += _coarsen(matrix, options, gently=bool(given), modes=len(modes))
             mass = pencil.M.mat
             for interpolation, galerkin in steps[: options.most_levels - 1]:
                 stiffness = galerkin.duplicate(copy=True)
@@ -111,7 +111,7 @@ class Hierarchy:
                 self.levels.append(_level(stiffness, mass.duplicate(copy=True), interpolation))
 
 
-def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: int) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
     """GAMG's interpolations, each with its coarse matrix.
 
     Small aggregates make a better cycle, and larger levels. That pays below a level that is coarse already.
@@ -120,6 +120,8 @@ def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool) -> list[tuple[PE
     gamg.setOperators(matrix)
     # This filter is the faster on one rank. On more, it scans the matrix again for each row.
     defaults = {**COARSENING, "pc_gamg_low_memory_threshold_filter": matrix.comm.size == 1}
+    if gently and modes > 1 and matrix.comm.size > 1:  # it can cost a level its diagonal, and only some ranks raise
+        del defaults["pc_gamg_prolongator_filter"]
     if gently:
         defaults["pc_gamg_aggressive_coarsening"] = 0
     with options.without("mg_", "pc_mg_"), options.completed(defaults, pc_type="gamg", **_NO_CYCLE):

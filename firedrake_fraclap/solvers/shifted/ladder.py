@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import numpy as np
 from petsc4py import PETSc
 
+from ...parallel.collective import anywhere
 from ...quadrature.rule import Array
 from ..errors import Unsuitable
 from ..nullspace import NullSpace
@@ -29,6 +31,8 @@ _GOOD = 24  # a shift then takes up to about 40 at the default tol
 _FAIR = 50
 _BEARABLE = 150
 _LAST_RESORT = 10_000
+
+_CONTRAST = 1e3  # in K_ii / M_ii, from which a second probe looks at the stiffest rows
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ class Ladder:
             solver = None
             try:
                 solver = rung.make()
-                vector = solver.probe(self._shift, load, rung.most)
+                vector = self._probe(solver, load, rung.most)
             except Unsuitable as cause:
                 causes.append(str(cause))
                 if solver is not None:
@@ -76,6 +80,18 @@ class Ladder:
         if self._options.multigrid:
             return self._krylov(self._first_smoother)
         return KrylovSolver(self._pencil, self._nullspace, self._options)
+
+    def _probe(self, solver: ShiftedSolver, load: Array, most: int) -> Array:
+        """Levels that ignore the matrix may miss a mode inside a stiff region, where white noise has little energy."""
+        pencil, quality = self._pencil, 1.0
+        ratios = pencil.diagonal_ratios
+        if self._descents and anywhere(pencil.comm, (_CONTRAST * ratios < pencil.stiffest).any()):
+            stiff = self._nullspace.split_load(load * np.sqrt(ratios / pencil.stiffest))[0]
+            solver.probe(self._shift, stiff, most)
+            quality = solver.quality
+        vector = solver.probe(self._shift, load, most)
+        solver.quality = min(solver.quality, quality)
+        return vector
 
     def _rungs(self) -> Iterator[Rung]:
         # An operator that a mesh hierarchy or lower degrees do not suit may still suit GAMG, which reads the matrix.
