@@ -12,11 +12,13 @@ checkpoint schedule's dropping it.
 
 from __future__ import annotations
 
+import weakref
 from dataclasses import dataclass
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from pyadjoint import get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
@@ -58,14 +60,18 @@ def recorded(terminal: Terminal) -> Terminal:
         return copy_of(part_of(recorded(whole), index))
     variable, tape, note = terminal.block_variable, get_working_tape(), vars(terminal).get(_NOTE)
     note = note if note is not None and note.variable is variable else None
-    if note is not None and (variable.creation_timestep >= 0 or note.checkpoint is variable.checkpoint):
+    if note is not None and note.tape == id(tape) and note.blocks() is not tape.get_blocks():
+        variable.save_output()  # the tape has been cleared, so nothing reads the old value
+    elif note is not None and (variable.creation_timestep >= 0 or note.checkpoint is variable.checkpoint):
         if variable.checkpoint is None and note.replays == tape.recompute_count:
             variable.checkpoint = note.value
         return note.value
-    is_replayed = variable.checkpoint is not None and bool(note or tape.recompute_count)
+    takes_live = variable.checkpoint is not None and bool(note or tape.recompute_count)
+    takes_live |= isinstance(variable.checkpoint, DelegatedFunctionCheckpoint)  # its source may be out of date
     variable.save_output(overwrite=False)
-    value = terminal._ad_restore_at_checkpoint(terminal._ad_create_checkpoint() if is_replayed else variable.checkpoint)
-    vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, value, tape.recompute_count)
+    value = terminal._ad_restore_at_checkpoint(terminal._ad_create_checkpoint() if takes_live else variable.checkpoint)
+    recording = id(tape), weakref.ref(tape.get_blocks())
+    vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, value, tape.recompute_count, *recording)
     return value
 
 
@@ -77,3 +83,5 @@ class _Note:
     checkpoint: Any
     value: Terminal
     replays: int
+    tape: int
+    blocks: weakref.ref[Any]

@@ -329,3 +329,19 @@ def test_two_tapes_share_boundary_data_that_changes_between_them():
         functionals.append((ReducedFunctional(J, Control(m)), J))
     with stop_annotating():
         assert [replay(m) for replay, _ in functionals] == pytest.approx([J for _, J in functionals], rel=1e-9)
+
+
+@pytest.mark.parametrize("through_a_copy", [False, True])
+def test_a_boundary_control_that_is_overwritten_before_the_tape_is_cleared(through_a_copy, tape):
+    V = square(3)
+    m = fd.Function(V)
+    g = fd.Function(V) if through_a_copy else m
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
+    for value in 1, 2:
+        m.dat.data[:] = value
+        tape.clear_tape()
+        if through_a_copy:
+            g.assign(m)
+        J = fd.assemble(m**2 * dx) + fd.assemble(A.solve(1.0) ** 2 * dx)
+    with stop_annotating():
+        assert ReducedFunctional(J, Control(m))(m.copy(deepcopy=True)) == pytest.approx(J, rel=1e-9)
