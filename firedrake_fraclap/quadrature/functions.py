@@ -149,9 +149,6 @@ class InversePowers(SpectralFunction):
     """``λ⁻ᵖ`` for several ``p``, from one set of shifts."""
 
     powers: tuple[float, ...]
-    insists: bool = False
-    """Whether its solves must reach the tolerance even under a stopping rule of the user's."""
-
     floor: float = 0.0
 
     def __call__(self, lam: Array) -> Array:
