@@ -75,7 +75,7 @@ class Driver(fd.NonlinearVariationalSolver):
         )
         self._ad_problem = self._ad_kwargs = None  # its own tape is never used
         local = self._ctx._jac if self._jacobian_p is None else self._ctx._pjac
-        self.preconditioning.attach(local.petscmat, self._ctx._pjac.petscmat)
+        self.preconditioning.attach(local.petscmat, self._ctx._pjac.petscmat, Jp is not None and not self._jacobian_p)
 
     def use_matrix(self, matrix: PETSc.Mat) -> None:
         """Make the SNES solve with this one, in place of Firedrake's."""

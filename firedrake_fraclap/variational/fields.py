@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -135,6 +136,10 @@ class Atoms:
         """The same for the root mean square."""
         with np.errstate(over="ignore"):
             return np.sqrt(self.mean(values**2, among))
+
+    def gathered(self, columns: Sequence[Array]) -> Array:
+        """A small matrix, the same on all ranks, whose columns have the inner products of these vectors."""
+        return np.vstack(everyone(self.comm, np.linalg.qr(np.transpose(columns), "r")))
 
     def largest(self, values: Array) -> Array:
         """The largest magnitudes."""

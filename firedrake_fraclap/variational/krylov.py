@@ -16,6 +16,7 @@ from ..solvers.errors import reason_name
 from .fields import Mask
 from .jacobian import Jacobian
 from .nullspace import Projection
+from .options import LEAST_ATOL
 from .preconditioning import Preconditioning, Progress
 from .shells import Shell, shell
 from .stopping import Stopping
@@ -23,7 +24,6 @@ from .stopping import Stopping
 DEFAULT_RTOL = 1e-8
 """While the KSP has this tolerance, and no option gave it, each solve gets the one that the stopping test needs."""
 
-_LEAST_ATOL = 1e-140
 _JUMP = 100  # an atom whose scale grows by this may have passed the step on to another
 _MOST_REFINEMENTS = 50
 _LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
@@ -70,7 +70,7 @@ class Krylov:
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
         if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
             ksp.setType("fgmres")
-        self._atol = self._tolerances[1] if keeps_atol else min(self._tolerances[1], _LEAST_ATOL)
+        self._atol = self._tolerances[1] if keeps_atol else min(self._tolerances[1], LEAST_ATOL)
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
         self.guard.error = self._posed = None
         self._may_be_loose, self.was_loose = may_be_loose and self._is_forcing, False

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..parallel.collective import anywhere, everyone, total
+from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 from .fields import Mask, parts_of, same_space
 from .jacobian import Jacobian
@@ -31,8 +31,8 @@ def hides_error(jacobian: Jacobian, stopping: Stopping, residual: Array, free: M
     rounding = np.where(rounding > 0, rounding, np.inf)
     # In these units rounding is 1 in each sum, and a vector of length 1 is as large as the iterate.
     scales = (atoms.largest(x) * np.sqrt(atoms.sum(free)))[atoms.labels] * free
-    slopes = np.array([scales * jacobian.local(each, not transposed) for each in vectors]).T / rounding
-    _, gains, directions = np.linalg.svd(np.vstack(everyone(atoms.comm, np.linalg.qr(slopes, "r"))), False)
+    slopes = atoms.gathered([scales * jacobian.local(each, not transposed) for each in vectors])
+    _, gains, directions = np.linalg.svd(slopes / rounding, False)
     visible = np.abs(directions @ (sums / rounding))
     return anywhere(atoms.comm, ((gains > 1) & (visible > 1 + stopping.accuracy * gains)).any())
 

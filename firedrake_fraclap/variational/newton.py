@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -169,7 +170,7 @@ class Newton:
         self.krylov.guard(self._judge, self.snes.getSolution())
         if self.krylov.guard.error is not None:
             return Reason.DIVERGED_FUNCTION_DOMAIN
-        if last is not None and last.stopping.is_at_floor and not self._stopping.is_at_floor:
+        if last is not None and last.stopping.is_at_floor and self._stopping.was_harmed:
             self._judged, self._stopping = last, last.stopping  # a step on nothing but rounding has done harm
             return Reason.CONVERGED_SNORM_RELATIVE
         snes, norm = self.snes, self.krylov.norm(self._residual)
@@ -213,7 +214,8 @@ class Newton:
         except (ConvergenceError, PETSc.Error) as error:
             if not self.krylov.was_loose or getattr(error, "ierr", _NOT_CONVERGED) != _NOT_CONVERGED:
                 raise
-            self._run(first, may_be_loose=False)
+            with self._counting_on():
+                self._run(first, may_be_loose=False)
 
     def _run(self, first: Array, may_be_loose: bool) -> None:
         snes, krylov = self.snes, self.krylov
@@ -255,8 +257,18 @@ class Newton:
 
     def _iterate_again(self, first: Array) -> None:
         steps = self.snes.getIterationNumber()
-        self._iterate(first)
+        with self._counting_on():
+            self._iterate(first)
         self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
+
+    @contextmanager
+    def _counting_on(self) -> Iterator[None]:
+        """For a further run of the SNES within one solve, whose linear iterations add to those so far."""
+        self.snes.setResetCounters(False)
+        try:
+            yield
+        finally:
+            self.snes.setResetCounters(True)
 
     def _settle_means(self) -> bool:
         """Take exact Newton steps for as long as the residual hides an error. The answer is whether that succeeded."""

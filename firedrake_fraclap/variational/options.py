@@ -10,6 +10,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 
 FRACTIONAL_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
+LEAST_ATOL = 1e-140
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -18,7 +19,7 @@ _DEFAULTS = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 100,
     "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",  # or else it stalls near 1e-9
-    "ksp_atol": 1e-140,
+    "ksp_atol": LEAST_ATOL,
     "ksp_max_it": 1000,
 }
 _FACTORS = petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})

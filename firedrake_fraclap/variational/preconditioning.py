@@ -25,13 +25,9 @@ from .shells import is_shell, shell
 CONTEXT_KEY = "firedrake_fraclap"
 """Under which the ``appctx`` of Firedrake's solver has the :class:`Preconditioning`."""
 
-_PETSC_DEFAULTS = (
-    None,
-    "ilu",
-    "icc",
-    "bjacobi",
-    "jacobi",
-)  # which give way to FractionalPC on a block with an operator
+_PETSC_DEFAULTS = (None, "ilu", "icc", "bjacobi", "jacobi")
+_EXACT = ("lu", "cholesky")
+_MULTIGRID = ("gamg", "hypre", "ml", "mg")
 
 
 @dataclass(frozen=True)
@@ -60,8 +56,12 @@ class Preconditioning:
         self.advice = ""
         """What the preconditioner has to say if a solve fails."""
 
-    def attach(self, local: PETSc.Mat, assembled: PETSc.Mat) -> None:
-        """Take Firedrake's matrices: for the Jacobian without the operators, and to precondition with."""
+    def attach(self, local: PETSc.Mat, assembled: PETSc.Mat, is_users: bool) -> None:
+        """Take Firedrake's matrices: for the Jacobian without the operators, and to precondition with.
+
+        The second ``is_users`` if it comes from a ``Jp`` without an operator.
+        """
+        self._is_users = is_users
         own, self._local, self._assembled = weakref.proxy(self), local, assembled
         self._matrix = shell(
             self.jacobian.space, lambda *given: own.guard(own._product, *given), lambda *given: own._block(*given)
@@ -84,7 +84,9 @@ class Preconditioning:
         self._matrix.assemble()
         self._assembled.assemble()
         self.pc.setReusePreconditioner(False)
-        _set_up_blocks(self.pc)
+        self._set_up_block(self.pc, list(range(len(self.jacobian.space))))
+        if self.jacobian.links and not self._is_users and (kind := self.pc.getType()) not in ("python", "fieldsplit"):
+            self.advice = f"pc_type {kind} does not see the operators, as the default FractionalPC would. "
         self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
 
     def __call__(self, load: Array, transposed: bool) -> Array:
@@ -113,6 +115,39 @@ class Preconditioning:
             return None
         return self._local.createSubMatrix(rows, columns, target)
 
+    def _set_up_block(self, pc: PETSc.PC, fields: list[int]) -> None:
+        """Set up the preconditioner of these fields, and those of its splits.
+
+        Fields on one space share a DM, on which Firedrake leaves the forms of the last. So each is given its own here.
+        """
+        if self._gives_way(pc, fields):
+            pc.setType("python")
+            pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
+        pc.setUp()
+        context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
+        if pc.getType() != "fieldsplit" or context is None or len(space := context._x.function_space()) == 1:
+            return
+        for ksp in pc.getFieldSplitSubKSP():
+            name = ksp.getOptionsPrefix().removeprefix(f"{pc.getOptionsPrefix()}fieldsplit_").removesuffix("_")
+            if (inner := _fields(pc.getFieldSplitSubIS(name), space)) and (dm := ksp.pc.getDM()):
+                (own,) = context.split([inner])
+                dmhooks.push_appctx(dm, own)
+                try:
+                    self._set_up_block(ksp.pc, [fields[each] for each in inner])
+                finally:
+                    dmhooks.pop_appctx(dm, own)
+
+    def _gives_way(self, pc: PETSc.PC, fields: list[int]) -> bool:
+        """Whether FractionalPC takes its place, because it would miss the operator that it is meant for."""
+        kind, jacobian = pc.getType(), self.jacobian
+        if not is_shell(pc.getOperators()[0]):
+            return False
+        if pc != self.pc and kind in _PETSC_DEFAULTS:
+            return not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type")
+        if self._is_users or jacobian.is_local(set(fields), set(fields)):
+            return False
+        return kind in _EXACT or (kind in _MULTIGRID and not all(map(jacobian.local.has_second_order, fields)))
+
 
 def _fields(indices: PETSc.IS, space: WithGeometry) -> list[int]:
     """Those that make up an index set, or none if it cuts through one."""
@@ -120,27 +155,3 @@ def _fields(indices: PETSc.IS, space: WithGeometry) -> list[int]:
         return find_sub_block(indices, space.dof_dset.field_ises, space.comm)
     except LookupError:
         return []
-
-
-def _set_up_blocks(pc: PETSc.PC) -> None:
-    """Set up a preconditioner, and those of its splits.
-
-    Fields on one space share a DM, on which Firedrake leaves the forms of the last. So each is given its own here.
-    """
-    pc.setUp()
-    context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
-    if pc.getType() != "fieldsplit" or context is None or len(space := context._x.function_space()) == 1:
-        return
-    for ksp in pc.getFieldSplitSubKSP():
-        name = ksp.getOptionsPrefix().removeprefix(f"{pc.getOptionsPrefix()}fieldsplit_").removesuffix("_")
-        if (fields := _fields(pc.getFieldSplitSubIS(name), space)) and (dm := ksp.pc.getDM()):
-            (own,) = context.split([fields])
-            is_named = PETSc.Options(ksp.getOptionsPrefix()).hasName("pc_type")
-            if is_shell(ksp.getOperators()[0]) and not is_named and ksp.pc.getType() in _PETSC_DEFAULTS:
-                ksp.pc.setType("python")
-                ksp.pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
-            dmhooks.push_appctx(dm, own)
-            try:
-                _set_up_blocks(ksp.pc)
-            finally:
-                dmhooks.pop_appctx(dm, own)

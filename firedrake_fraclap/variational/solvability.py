@@ -26,8 +26,8 @@ UNSOLVABLE = (
     "null space of the transposed Jacobian is another"
 )
 UNSETTLED = (
-    "only a very weak term fixes the mean of a field, and the solver could not settle it, so it may be far off. Fix "
-    'it by a multiplier on "R" or a boundary condition, or pass a smaller tol'
+    "only a very weak term fixes the mean of a field, and the solver could not settle it, so it may be far off, or "
+    'there may be no solution. Fix it by a multiplier on "R" or a boundary condition, or pass a smaller tol'
 )
 SWAMPED = (
     "the equation is singular or nearly so, as at a resonance: the solution is so large that the operator's `tol` "
@@ -97,7 +97,7 @@ def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool
 
 def dropped_share(krylov: Krylov, stopping: Stopping, dropped: Array) -> float:
     """The share of the load that was ``dropped`` at a solution, or 0 if the stopping test would have passed it."""
-    if not krylov.left_null or not (significant := ~stopping.is_negligible(dropped)).any():
+    if not (significant := ~stopping.is_negligible(dropped)).any():
         return 0.0
     sizes, terms = (krylov.jacobian.atoms.rms(each, krylov.free)[significant] for each in (dropped, stopping.terms))
     return float(np.max(sizes / np.hypot(sizes, terms)))
@@ -133,4 +133,8 @@ def failure(snes: PETSc.SNES, reason: int, krylov: Krylov, advice: str) -> str:
         remedy = f"{advice}Try `Jp`, a field split, or a larger ksp_max_it"
         inner = reason_name(snes.ksp.getConvergedReason())
         return f"{message}, for the linear solver stopped with {inner}. {remedy}. {UNSOLVABLE}"
-    return f"{message}. {UNSOLVABLE}" if krylov.null else message
+    if krylov.null:
+        return f"{message}. {UNSOLVABLE}"
+    if any(link.is_singular for link in krylov.jacobian.links):
+        return f"{message}. An operator is singular, so the other terms must fix the mean, and may be too weak for that"
+    return message

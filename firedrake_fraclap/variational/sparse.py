@@ -11,6 +11,7 @@ import ufl
 from firedrake.formmanipulation import split_form
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.domain import extract_domains
 
 from ..discretisation.terminals import LIVE, among, terminals
@@ -71,6 +72,11 @@ class Sparse:
             else:
                 result[rows[i]] += block(x[columns[j]])
         return result
+
+    def has_second_order(self, field: int) -> bool:
+        """Whether the diagonal block of a field differentiates both its test and its trial function."""
+        gradients = extract_type(self._forms[field, field], ufl.classes.Grad) if (field, field) in self._forms else []
+        return len({argument.number() for each in gradients for argument in extract_arguments(each)}) == 2
 
     def sizes(self) -> list[float]:
         """For each block, its norm and that of its product with a constant, which shows a term of lower order."""

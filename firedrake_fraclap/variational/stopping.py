@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
-from ..parallel.collective import everyone
 from ..quadrature.rule import Array
 from ..solvers.pencil import EPS
 from .fields import Mask
@@ -18,6 +17,7 @@ _VANISHED = 1e-14  # a field that has shrunk by this is all rounding of what it 
 _STALLED = 0.5  # a step that changes the residual by less than this factor, either way, has met only rounding
 ROUNDING = 10 * EPS  # of each unknown
 _BLURRED = 1000 * EPS  # of a field's largest value: a step that rounding in the form itself may explain
+_BENT = 0.25  # a residual is no rounding if the Jacobian's change over the last step explains this share of it
 _BLOWN_UP = 1e-3  # rounding that a growing iterate brings in excuses at most this share of the first residual
 _REACHABLE = 1e-10  # the most that one linear solve is asked to reduce a residual by
 _LEAST, _LEAST_AT_FIRST, _LEAST_FOR_NEWTON = 0.1, 1e-3, 1e-2  # and the least: at all, at first, and far from the goal
@@ -51,6 +51,7 @@ class Stopping:
         self._first_rows: Array = np.zeros(len(self._labels))
         self._start: Array = np.zeros(len(self._labels))  # the first of those that was not zero, in each atom
         self.residual: Array = np.zeros(len(self._labels))
+        self._slopes: Array = np.zeros((len(self._atoms.parts), len(self._labels)))
         self.solved = self._at_floor = np.zeros(len(self._atoms.parts), dtype=bool)
 
     @property
@@ -93,19 +94,10 @@ class Stopping:
             jacobian.noise(transposed),
         )
 
-        floor = self._at_least_typical(jacobian.spread(ROUNDING * np.abs(x), transposed))
-        if step is None:
-            self._first_noise, self._guess = self._noise, largest
-        blur = self._stol * atoms.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
-        self._blur: Array = np.zeros(len(x))
         earlier, self._steps = self._steps, self._steps if step is None else atoms.largest(step)
-        if step is None or (is_newton and (self._steps <= blur).all()):
-            self._blur = self._at_least_typical(jacobian.local(blur[self._labels] * free, transposed, magnitudes=True))
-        if step is None:
-            self._first_floor, self._first_blur, self._blur = floor, self._blur, np.zeros(len(x))
-        # An iterate that has blown up has so much rounding that it would excuse anything.
-        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._start)
-        self._blur = np.minimum(self._blur, _SLACK * self._first_blur + self._start)
+        self._guess: Array = largest if step is None else self._guess
+        blur = self._stol * atoms.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
+        self._find_rounding(blur, is_newton)
 
         allowed, before = self._allowed(), self._size(last)
         self._at_floor = self._within(residual, allowed + self._floor + self._blur)
@@ -114,6 +106,8 @@ class Stopping:
         self.solved = self._sizes == 0 if step is None else self._within(residual, allowed) | stalled
         self.has_risen = bool(((self._sizes > first) & (first > 0) & ~self._at_floor).any())
         """Whether an equation is further from solved than ever."""
+        self.was_harmed = bool((~self._at_floor & (self._sizes > before)).any())
+        """Whether the last step has raised a residual, to above its floor."""
         ratios = np.divide(self._sizes, before, out=np.ones(len(before)), where=before > self._sizes)
         self._reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
         self.is_falling = self._is_first or self._reduction < _LEAST
@@ -162,6 +156,24 @@ class Stopping:
         needed = min(_MARGIN / max(excess, _MARGIN), _LEAST_AT_FIRST if self._is_first else _LEAST)
         return weights, float(max(needed, _REACHABLE)), min(_MARGIN * self._reduction**2, _LEAST_FOR_NEWTON)
 
+    def _find_rounding(self, blur: Array, is_newton: bool) -> None:
+        """The floor from rounding the unknowns, and the wider one of a ``blur`` in each atom, once steps are below it.
+
+        A step is also short where the Jacobian is steep over no more than that step, as at a regularised kink.
+        """
+        jacobian, transposed, atoms = self._jacobian, self._transposed, range(len(blur))
+        floor = self._at_least_typical(jacobian.spread(ROUNDING * np.abs(self.x), transposed))
+        slopes = [jacobian.local(1.0 * (self.free & (self._labels == each)), transposed, True) for each in atoms]
+        last, self._slopes = self._slopes, np.array(slopes)
+        blurred = self._at_least_typical(blur @ self._slopes)
+        if self._is_first:
+            self._first_noise, self._first_floor, self._first_blur = self._noise, floor, blurred
+        is_straight = self._size(self._steps @ np.abs(self._slopes - last)) <= _BENT * self._sizes
+        is_blurred = is_straight & (is_newton and bool((self._steps <= blur).all()))
+        # An iterate that has blown up has so much rounding that it would excuse anything.
+        self._floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._start)
+        self._blur = np.minimum(blurred, _SLACK * self._first_blur + self._start) * is_blurred[self._labels]
+
     def _scales(self, x: Array) -> Array:
         """For each atom, the size of the terms that its residual must be small beside. It notes all ``terms``.
 
@@ -192,8 +204,8 @@ class Stopping:
             return np.ones(1)
         sizes, counts = atoms.largest(x)[self._labels] * self.free, atoms.sum(self.free)
         ones = [self.free & (self._labels == label) for label in range(len(slow))]
-        slopes = np.array([sizes * jacobian.local(1.0 * each, not self._transposed) for each in ones]).T
-        stacked = np.vstack([*everyone(atoms.comm, np.linalg.qr(slopes, "r")), np.diag(slow * np.sqrt(counts))])
+        slopes = [sizes * jacobian.local(1.0 * each, not self._transposed) for each in ones]
+        stacked = np.vstack([atoms.gathered(slopes), np.diag(slow * np.sqrt(counts))])
         if not np.isfinite(lengths := np.linalg.norm(stacked, axis=0)).all():
             return np.ones(len(slow))
         _, gains, directions = np.linalg.svd(stacked / np.where(lengths > 0, lengths, 1.0), False)

@@ -167,7 +167,9 @@ def test_what_cannot_work_says_why():
         with pytest.raises(ValueError, match=key):
             FractionalSolver(F, u, solver_parameters={key: None})
     with pytest.raises(fd.ConvergenceError, match="without its operators"):
-        FractionalSolver(F, u, solver_parameters={"pc_type": "lu"}).solve()
+        FractionalSolver(F, u, solver_parameters=LOCAL["AssembledPC"]).solve()
+    with pytest.raises(fd.ConvergenceError, match="pc_type none does not see the operators"):
+        FractionalSolver(F, u, solver_parameters={"pc_type": "none", "ksp_max_it": 1}).solve()
     component = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).sub(0)
     with pytest.raises(ValueError, match="one component"):
         FractionalSolver((FracLap(V, 0.5)(component) - 1) * fd.TestFunction(component.function_space()) * dx, component)
@@ -180,3 +182,27 @@ def test_the_options_of_a_direct_solve(preconditioner):
     parameters = {"snes_type": "ksponly", "ksp_type": "preonly", **preconditioner}
     FractionalSolver((FracLap(V, 0.5)(u) + u - f) * fd.TestFunction(V) * dx, u, solver_parameters=parameters).solve()
     assert oracle.error(u, oracle.function(lambda lam: 1 / (1 + lam**0.5), f)) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_habitual_preconditioner_gives_way_where_it_would_miss_the_operator():
+    V = square(8)
+    u, f, oracle = fd.Function(V), noise(V), Dense(V)
+    F = (FracLap(V, 0.9)(u) - f) * fd.TestFunction(V) * dx
+    for method, kind in ("preonly", "lu"), ("preonly", "cholesky"), ("cg", "gamg"):
+        solver = FractionalSolver(F, u.zero(), solver_parameters={"ksp_type": method, "pc_type": kind})
+        solver.solve()
+        assert oracle.error(u, oracle.solve(0.9, f)) < 1e-6 and per_step(solver) < 10
+    F, w, bc, _ = coupled(V)
+    split = {"pc_type": "fieldsplit", "fieldsplit_0": {"pc_type": "lu"}, "fieldsplit_1": LOCAL["gamg"]}
+    solver = FractionalSolver(F, w, bc, solver_parameters=split)
+    solver.solve()
+    assert [each.pc.getType() for each in solver.snes.ksp.pc.getFieldSplitSubKSP()] == ["python", "gamg"]
+
+
+def test_factors_stay_where_the_operator_is_explicit():
+    V = square(4)
+    A, u, f = FracLap(V, 0.5), fd.Function(V), noise(V)
+    solver = FractionalSolver((u - A(f)) * fd.TestFunction(V) * dx, u, solver_parameters={"pc_type": "lu"})
+    solver.solve()
+    assert distance(u, A.apply(f)) < 1e-9 and solver.snes.ksp.pc.getType() == "lu"

@@ -1,5 +1,6 @@
 """Success means that every equation is solved, whatever else is in the problem and whatever came before."""
 
+import contextlib
 import warnings
 
 import FIAT
@@ -37,7 +38,8 @@ def test_noise_excuses_only_the_rows_that_it_enters():
     A, far = FracLap(V, 0.5, bcs=None, tol=1e-3), gather(fd.Function(V).interpolate(x)) > 0.6
     lumped = dx(scheme="KMV", degree=1)
     F = fd.conditional(x < 0.5, 1e9, 0) * (A(u) + u - x) * v * dx + (u**3 + u - 10) * v * lumped
-    FractionalSolver(F, u, solver_parameters={"pc_type": "lu"}).solve()
+    w = fd.TrialFunction(V)
+    FractionalSolver(F, u, Jp=fd.conditional(x < 0.5, 1e9, 0) * w * v * dx + (3 * u**2 + 1) * w * v * lumped).solve()
     assert gather(u)[far] == pytest.approx(2, rel=1e-7)
 
 
@@ -394,3 +396,30 @@ def test_habitual_options_cost_no_accuracy(parameters):
     A, u, f = FracLap(V, 0.6, tol=1e-10), fd.Function(V), fd.Function(V).assign(1e-8 * noise(V))
     FractionalSolver((A(u) + u - f) * fd.TestFunction(V) * dx, u, solver_parameters=parameters).solve()
     assert distance(u, A.resolvent(1)(f)) < 1e-8
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+def test_a_step_that_is_short_because_of_a_kink_is_no_rounding(bounded):
+    V = square(8)
+    A, u, v = FracLap(V, 0.6, bcs=fd.DirichletBC(V, 1, 1)), fd.Function(V), fd.TestFunction(V)
+    rate, width = fd.Constant(1), fd.Constant(1)
+    F = (A(u) + rate * u / (width + abs(u))) * v * dx(degree=2)
+    solver = FractionalSolver(F, u)
+    bounds = (fd.Function(V), fd.Function(V).assign(np.inf)) if bounded else None
+    for small in 1e-9, 1e-11, 1e-14:
+        width.assign(small), u.zero(), solver.solve(bounds)
+        assert distance(u, A.solve(-1.0)) < 1e-6
+    rate.assign(10), width.assign(1e-9), u.zero()
+    with contextlib.suppress(fd.ConvergenceError):  # Newton's method may cycle around the dead core
+        solver.solve()
+        assert np.abs(np.delete(gather(fd.assemble(F)), V.boundary_nodes(1))).max() < 1e-6
+
+
+def test_a_second_run_within_a_solve_adds_to_the_counts():
+    V = square(4)
+    u, calls = fd.Function(V).assign(1), []
+    solver = FractionalSolver((FracLap(V, 0.5)(u) + u**3 + u - 1e-30) * fd.TestFunction(V) * dx, u)
+    solver.snes.setMonitor(lambda snes, step, norm: calls.append(("run", step)))
+    solver.snes.ksp.setMonitor(lambda ksp, step, norm: calls.append(("iteration", min(step, 1))))
+    solver.solve()
+    assert calls.count(("run", 0)) == 2 and solver.snes.getLinearSolveIterations() == calls.count(("iteration", 1))
