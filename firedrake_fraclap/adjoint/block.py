@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,15 +11,12 @@ from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
-from ..discretisation.terminals import Terminal, Values, among
-from .call import Call, Dependency
-from .floats import link_constant
+from ..discretisation.terminals import among
+from .call import Call
 from .gradients import Gradient, Pullback
+from .inputs import Inputs
 from .linearisation import Linearisation
-from .parts import copy_of, link, place, reread
-from .schedules import mend_schedule, require_kept
 from .tangents import tangents
-from .untracked import boundary_offset, renew_if_changed
 
 Relevant = list[tuple[int, BlockVariable]]
 
@@ -33,8 +30,7 @@ class FracLapBlock(Block):
     def __init__(self, call: Call) -> None:
         super().__init__()
         self._call, self._all_asked = call, False
-        call.boundary_offset = boundary_offset(call.state.system.boundary)
-        add_inputs(self, call.dependencies, call.in_boundary)
+        self._values = Inputs(self, call.dependencies, followed=call.in_boundary)
         get_working_tape().add_block(self)
 
     def __str__(self) -> str:
@@ -107,32 +103,8 @@ class FracLapBlock(Block):
     ) -> Gradient:
         return prepared[idx]
 
-    def _values(self, inputs: list[Any]) -> Values:
-        require_kept(self.get_dependencies())
-        return Values(zip(self._call.dependencies, inputs, strict=True))
-
     @contextmanager
     def _linearised(self, inputs: list[Any]) -> Iterator[Linearisation]:
         values = self._values(inputs)
         with self._call.at(values):
             yield Linearisation(self._call, values)
-
-
-def add_inputs(block: Block, dependencies: list[Dependency], in_boundary: Sequence[Terminal] = ()) -> None:
-    """Make them the block's dependencies, under all their names, and in a way that a checkpoint schedule keeps.
-
-    Those ``in_boundary`` get the values that a ``boundary_offset`` was measured from.
-    """
-    mend_schedule()
-    for dependency in dependencies:
-        link(dependency)
-        if isinstance(dependency, fd.Constant):
-            link_constant(dependency)
-            renew_if_changed(dependency)
-        if isinstance(dependency, fd.Cofunction):
-            # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
-            dependency._ad_init_object = copy_of
-        block.add_dependency(dependency)
-        if among(dependency, in_boundary) and place(dependency):
-            reread(dependency)
-            block.get_dependencies()[-1].save_output(overwrite=False)

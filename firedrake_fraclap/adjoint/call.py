@@ -42,8 +42,6 @@ class Call:
     ----------
     boundary_data : list
         The expression that each Dirichlet condition had.
-    boundary_offset : numpy.ndarray or float
-        What the boundary values had beyond those expressions, after a change that the tape did not see.
     settings : list
         What the operator itself depends on.
     dependencies : list
@@ -55,7 +53,6 @@ class Call:
         self.state, self.operation = state, operation
         self._source, self._is_source_taped = with_weights(source, lambda weight: followed(weight, mesh)), True
         self.boundary_data = system.boundary.expressions()
-        self.boundary_offset: Array | float = 0.0
         numbers = [number for part in operation.parts() for number in part.parameters().values()]
         self.in_source = terminals(self._source)
         self.in_parameters = [*terminals(*numbers), *(each for each in numbers if isinstance(each, AdjFloat))]
@@ -97,7 +94,7 @@ class Call:
     def boundary_values(self, values: Values) -> Array:
         """On the fixed degrees of freedom."""
         expressions = [values(each) for each in self.boundary_data]
-        return self.state.system.boundary.values_of(expressions) + self.boundary_offset
+        return self.state.system.boundary.values_of(expressions)
 
     def results(self, values: Values) -> list[fd.Function]:
         """Inside :meth:`at`, what the call gives."""

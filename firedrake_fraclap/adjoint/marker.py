@@ -20,10 +20,9 @@ from pyadjoint import Block
 
 from ..discretisation.terminals import Field, among
 from .call import Call, Dependency
-from .floats import link_constant
+from .inputs import Inputs
 from .parts import link, reread
-from .schedules import mend_schedule
-from .untracked import boundary_offset, renew_if_changed
+from .untracked import Untracked
 
 NO_DERIVATIVE = (
     "A(u) has no derivative with respect to the mesh, a Constant, a float, or boundary data that was set after the "
@@ -37,6 +36,7 @@ class Record:
 
     call: Call
     pairs: list[tuple[Dependency, Dependency]]
+    untracked: Untracked
 
 
 _records: weakref.WeakValueDictionary[int, Record] = weakref.WeakValueDictionary()
@@ -79,16 +79,9 @@ class RecordBlock(Block):
 
     def __init__(self, space: Any, make_call: Callable[[], Call], seen: list[Field]) -> None:
         super().__init__()
-        mend_schedule()
         self._space, self._call = space, make_call()
-        self._call.boundary_offset = boundary_offset(self._call.state.system.boundary)
         self._hidden = [each for each in self._call.settings if not among(each, seen)]
-        for dependency in self._hidden:
-            link(dependency)
-            if isinstance(dependency, fd.Constant):
-                renew_if_changed(dependency)
-            link_constant(dependency)
-            self.add_dependency(dependency)
+        self._untracked = Inputs(self, self._hidden, followed=self._call.in_boundary).untracked
         # A form's coefficients become dependencies in the order of their making, so the marker follows what is seen.
         for each in self._call.in_boundary:
             reread(each)
@@ -100,7 +93,8 @@ class RecordBlock(Block):
         """With a new record of these values."""
         number = next(_numbers)
         marker = Marker(self._space, val=float(number))
-        marker.record = _records[number] = Record(self._call, list(zip(self._hidden, values, strict=True)))
+        pairs = list(zip(self._hidden, values, strict=True))
+        marker.record = _records[number] = Record(self._call, pairs, self._untracked)
         return marker
 
     def recompute_component(self, inputs: list[Any], *others: Any) -> Marker:

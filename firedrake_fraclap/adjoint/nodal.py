@@ -22,10 +22,10 @@ from ..discretisation.scalars import is_real_function
 from ..discretisation.terminals import LIVE, Field, Values, agree_on_halos, among, terminals, unique
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
-from .block import Relevant, add_inputs
+from .block import Relevant
 from .call import NO_CONSTANTS, NO_MESH, Dependency, geometry
+from .inputs import Inputs
 from .parts import as_direction
-from .schedules import require_kept
 from .sources import Direction, derivative, real_gradient, zero_gradient
 
 _NUDGE = 1e-4  # of a cell: far above the rounding in its coordinates
@@ -172,7 +172,7 @@ class NodalBlock(Block):
     def __init__(self, nodal_map: NodalMap) -> None:
         super().__init__()
         self._map, self._all_asked = nodal_map, False
-        add_inputs(self, nodal_map.dependencies)
+        self._values = Inputs(self, nodal_map.dependencies)
         get_working_tape().add_block(self)
 
     def __str__(self) -> str:
@@ -214,10 +214,6 @@ class NodalBlock(Block):
         for along in self._directions():
             result += self._gradient(inputs, idx, adj_inputs[0], along)
         return result
-
-    def _values(self, inputs: list[Any]) -> Values:
-        require_kept(self.get_dependencies())
-        return Values(zip(self._map.dependencies, inputs, strict=True))
 
     def _gradient(self, inputs: list[Any], index: int, adjoint: Field, along: Direction | None = None) -> Field:
         values, dependency = self._values(inputs), self._differentiable(index)

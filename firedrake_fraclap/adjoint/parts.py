@@ -59,8 +59,10 @@ def part_of(whole: Field, index: int) -> Field:
     return part
 
 
-def copy_of(field: Field) -> Field:
+def copy_of(field: Terminal) -> Terminal:
     """A copy with data of its own. Firedrake cannot make one of a component."""
+    if isinstance(field, fd.Constant):
+        return fd.Constant(field.values().reshape(field.ufl_shape))
     copy = write(_blank(field.function_space()), field)
     exchange_if_component(copy)
     return copy

@@ -44,7 +44,7 @@ class _Manager(CheckpointManager):
         inherited = steps[timestep].checkpointable_state if 0 <= timestep < len(steps) else ()
         restarts = [each.n0 for each in self.forward_schedule if _is_restart(each) and each.n0 < timestep]
         for variable in (each for each in inherited if each.checkpoint is not None):
-            if variable.creation_timestep < 0:
+            if not _is_made_on(self.tape, variable):
                 variable.__class__ = _External
                 continue
             for start in (each for each in restarts if each > variable.creation_timestep):
@@ -64,6 +64,12 @@ class _Manager(CheckpointManager):
             step._revised_adj_deps = False
         for variable, checkpoint in kept.items():
             variable.checkpoint = checkpoint
+
+
+def _is_made_on(tape: pyadjoint.tape.Tape, variable: BlockVariable) -> bool:
+    """One from an earlier tape has that tape's time step."""
+    step = variable.creation_timestep
+    return 0 <= step < len(tape.timesteps) and any(variable in each.get_outputs() for each in tape.timesteps[step])
 
 
 def _is_restart(action: Any) -> bool:

@@ -1,19 +1,18 @@
 """Data that changed without the tape's knowledge, as by a write to ``g.dat.data`` in a time loop.
 
-Such a change shows as a live value that differs from the tape's checkpoint. But so does a replay at another point,
-after which the tape is right. Telling them apart assumes of pyadjoint that
+Such a change shows as a live value that differs from the tape's. A block then keeps the value that it really read,
+and uses that unless a control moves the data. This assumes of pyadjoint that
 
 - a taped write gives a Function or a Constant a new block variable, and nothing else does but reading a part;
-- a replay counts in ``Tape.recompute_count``, and replaces checkpoints instead of writing into them.
-
-So a terminal is given a note of the checkpoint that its variable got from the live value. That also outlasts a
-checkpoint schedule's dropping it.
+- a replay counts in ``Tape.recompute_count``, and replaces checkpoints instead of writing into them;
+- an output gets its checkpoint when it is first read, so a change before that shows only in a replay.
 """
 
 from __future__ import annotations
 
 import weakref
-from dataclasses import dataclass
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -22,66 +21,159 @@ from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from pyadjoint import get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 
-from ..discretisation.boundary import Boundary
-from ..discretisation.terminals import Terminal, Values, terminals
+from ..checks import warn
+from ..discretisation.terminals import Terminal, arrays, exchange_if_component
 from ..parallel.collective import anywhere
-from ..quadrature.rule import Array
 from .parts import copy_of, link, part_of, place
 
-_NOTE = "fraclap_recorded"
+Pairs = list[tuple[Any, Any]]
+
+_NOTE = "fraclap_origin"
+_AMBIGUOUS = (
+    "{} depends on a control, and was also changed behind the tape. Replays and derivatives take that change as an "
+    "added amount, which is wrong if the values were overwritten; change it with annotation on"
+)
 
 
-def boundary_offset(boundary: Boundary) -> Array | float:
-    """What the present boundary values have beyond those that a replay would give."""
-    expressions = boundary.expressions()
-    if not expressions:
-        return 0.0
-    data = terminals(*expressions)
-    for each in (each for each in data if isinstance(each, fd.Constant)):
-        renew_if_changed(each)
-    with stop_annotating():
-        for each in data:
-            link(each)
-        on_tape = Values((each, recorded(each)) for each in data)
-        offset = boundary.values() - boundary.values_of([on_tape(each) for each in expressions])
-    return offset if anywhere(boundary.comm, offset.any()) else 0.0
+class Untracked:
+    """What some terminals have beyond their values on the tape. Make it before they become dependencies."""
+
+    def __init__(self, terminals: Iterable[Terminal]) -> None:
+        with stop_annotating():
+            found = ((each, _change_of(each)) for each in terminals)
+            self._changes = {id(each): change for each, change in found if change is not None}
+
+    def __call__(self, pairs: Iterable[tuple[Any, Any]]) -> Pairs:
+        """From pairs of a dependency and its value on the tape, those with the value to use."""
+        return [(each, self._changes[id(each)](value) if id(each) in self._changes else value) for each, value in pairs]
 
 
-def renew_if_changed(constant: fd.Constant) -> None:
-    """Make a Constant that was set behind the tape a new input of it."""
-    if not np.array_equal(recorded(constant).values(), constant.values()):
-        constant.clear_block_variable()
+class _Origin:
+    """The ``value`` that a whole terminal's ``variable`` stands for in one recording. Changes count from that.
+
+    It is the checkpoint, unless that is left over from an earlier recording or a replay may have moved it.
+    """
+
+    def __init__(self, whole: Terminal, last: _Origin | None) -> None:
+        tape, self.variable = get_working_tape(), whole.block_variable
+        self.tape, self._blocks = id(tape), weakref.ref(tape.get_blocks())
+        self.is_first = last is None or not last.is_recording
+        is_cleared = last is not None and last.variable is self.variable and last.tape == self.tape
+        self.variable.save_output(overwrite=is_cleared)
+        self.value = self.variable.saved_output
+        if _checkpoint(self.variable) is None or (
+            _differ(whole, self.value) and (tape.recompute_count or not self.history.made or _copies_live(whole))
+        ):
+            self.value = copy_of(whole)
+
+    @property
+    def is_recording(self) -> bool:
+        """Whether its recording is the present one."""
+        return self._blocks() is get_working_tape().get_blocks()
+
+    @cached_property
+    def history(self) -> _History:
+        """It takes a pass over the tape."""
+        return _History(self.variable)
 
 
-def recorded(terminal: Terminal) -> Terminal:
-    """The value that the tape has recorded, or the live one if a replay has replaced that."""
-    if found := place(terminal):  # a part's own variable is that of its last use; a replay reads the whole
-        whole, index = found
-        return copy_of(part_of(recorded(whole), index))
-    variable, tape, note = terminal.block_variable, get_working_tape(), vars(terminal).get(_NOTE)
-    note = note if note is not None and note.variable is variable else None
-    if note is not None and note.tape == id(tape) and note.blocks() is not tape.get_blocks():
-        variable.save_output()  # the tape has been cleared, so nothing reads the old value
-    elif note is not None and (variable.creation_timestep >= 0 or note.checkpoint is variable.checkpoint):
-        if variable.checkpoint is None and note.replays == tape.recompute_count:
-            variable.checkpoint = note.value
-        return note.value
-    takes_live = variable.checkpoint is not None and bool(note or tape.recompute_count)
-    takes_live |= isinstance(variable.checkpoint, DelegatedFunctionCheckpoint)  # its source may be out of date
-    variable.save_output(overwrite=False)
-    value = terminal._ad_restore_at_checkpoint(terminal._ad_create_checkpoint() if takes_live else variable.checkpoint)
-    recording = id(tape), weakref.ref(tape.get_blocks())
-    vars(terminal)[_NOTE] = _Note(variable, variable.checkpoint, value, tape.recompute_count, *recording)
-    return value
+class _History:
+    """What a replay computes a variable from: those that are ``made`` by blocks, and the inputs of the tape."""
+
+    def __init__(self, variable: BlockVariable) -> None:
+        made, inputs = set(), {variable: None}  # in one order on all ranks
+        for block in reversed(get_working_tape().get_blocks()):
+            if outputs := inputs.keys() & block.get_outputs():
+                made |= outputs
+                inputs = dict.fromkeys([*(each for each in inputs if each not in outputs), *block.get_dependencies()])
+        self.made = made
+        # Restoring a mesh or a boundary condition would write into it.
+        self._inputs = {one: one.saved_output if isinstance(one.output, Terminal | float) else None for one in inputs}
+        self._was_controlled = False
+
+    def is_controlled(self) -> bool:
+        """Whether a control is in it, or has been."""
+        self._was_controlled = (
+            self._was_controlled
+            or any(each.is_control or each.is_control_dependent for each in (*self.made, *self._inputs))
+            or any(_is_updated(each, first) for each, first in self._inputs.items())
+        )
+        return self._was_controlled
 
 
-@dataclass(frozen=True)
-class _Note:
-    """The ``value`` of a ``checkpoint``, which may be a reference to another variable, after so many ``replays``."""
+class _Change:
+    """A terminal was ``live`` in a call, where its origin has ``base`` and the tape may have yet another value."""
 
-    variable: BlockVariable
-    checkpoint: Any
-    value: Terminal
-    replays: int
-    tape: int
-    blocks: weakref.ref[Any]
+    def __init__(self, terminal: Terminal, base: Terminal, origin: _Origin) -> None:
+        self._base = base if _differ(terminal, base) else None
+        self._live = base if self._base is None else copy_of(terminal)
+        self._variable, self._checkpoint, self._history = origin.variable, _checkpoint(origin.variable), origin.history
+        self._name = "a Constant" if isinstance(terminal, fd.Constant) else terminal.name()
+
+    def __call__(self, on_tape: Terminal) -> Terminal:
+        if self._base is not None and isinstance(self._live, fd.Constant):
+            return self._live  # nobody adds to a Constant
+        is_controlled = self._history.is_controlled()
+        if self._base is not None and is_controlled:
+            warn(_AMBIGUOUS.format(self._name), UserWarning)
+        if not is_controlled or _checkpoint(self._variable) is self._checkpoint:
+            return self._live
+        if self._base is None:
+            return on_tape
+        result = copy_of(on_tape)
+        for dat, live, base in zip(result.dat, arrays(self._live), arrays(self._base), strict=True):
+            dat.data[...] += live - base
+        exchange_if_component(result)
+        return result
+
+
+def _change_of(terminal: Terminal) -> _Change | None:
+    """A terminal's first value may have changed before any block read it, so that is always kept."""
+    link(terminal)
+    whole, indices = terminal, list[int]()
+    while found := place(whole):  # a part's own variable is that of its last use; a replay reads the whole
+        whole, indices = found[0], [found[1], *indices]
+    origin = _origin_of(whole)
+    base, on_tape = origin.value, origin.variable.saved_output
+    for index in indices:
+        base, on_tape = part_of(base, index), part_of(on_tape, index)
+    is_unsure = origin.is_first and origin.variable.creation_timestep >= 0 and not isinstance(terminal, fd.Constant)
+    if is_unsure or _differ(terminal, base) or _differ(terminal, on_tape):
+        return _Change(terminal, base, origin)
+    return None
+
+
+def _origin_of(whole: Terminal) -> _Origin:
+    """It is noted on the terminal, so that it outlasts replays, and a schedule's dropping the checkpoint."""
+    origin = vars(whole).get(_NOTE)
+    if origin is None or origin.variable is not whole.block_variable or not origin.is_recording:
+        origin = vars(whole)[_NOTE] = _Origin(whole, origin)
+    if origin.variable.checkpoint is None:
+        origin.variable.checkpoint = origin.value
+    return origin
+
+
+def _checkpoint(variable: BlockVariable) -> Any:
+    """The object that holds its value."""
+    checkpoint = variable.checkpoint
+    return _checkpoint(checkpoint.other) if isinstance(checkpoint, DelegatedFunctionCheckpoint) else checkpoint
+
+
+def _is_updated(variable: BlockVariable, first: Any) -> bool:
+    """Whether an input has another value than at first, as after ``Control.update``."""
+    if first is None or variable.checkpoint is None or variable.checkpoint is first:
+        return False
+    now = variable.saved_output
+    return _differ(now, first) if isinstance(now, Terminal) else now != first
+
+
+def _copies_live(whole: Terminal) -> bool:
+    """Whether it still equals the Function that was assigned to it, whose own checkpoint is then out of date."""
+    checkpoint = whole.block_variable.checkpoint
+    return isinstance(checkpoint, DelegatedFunctionCheckpoint) and not _differ(whole, checkpoint.other.output)
+
+
+def _differ(terminal: Terminal, other: Terminal) -> bool:
+    pairs = zip(arrays(terminal), arrays(other), strict=True)
+    here = not all(np.array_equal(*pair) for pair in pairs)
+    return here if isinstance(terminal, fd.Constant) else anywhere(terminal.comm, here)

@@ -4,25 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from pyadjoint import Block, get_working_tape, stop_annotating
+from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.domain import extract_domains
 
-from ..adjoint.block import Relevant, add_inputs
+from ..adjoint.block import Relevant
 from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency, geometry
 from ..adjoint.gradients import Gradient
+from ..adjoint.inputs import Inputs
 from ..adjoint.marker import NO_DERIVATIVE, Marker
 from ..adjoint.parts import as_direction, copy_of, write
 from ..adjoint.schedules import require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
-from ..adjoint.untracked import boundary_offset, recorded
 from ..discretisation.terminals import Field, Terminal, Values, among, terminals, unique
 from ..quadrature.rule import Array
 from .bounds import Bounds
@@ -58,7 +58,7 @@ class Twin:
         equation, prefix = self._equation, petsctools.OptionsManager({}, default_prefix="fractional").options_prefix
         # In their own order, the copies share the originals' kernels.
         originals = sorted((each for each in self.inputs if isinstance(each, Terminal)), key=lambda each: each.count())
-        self._copies = Values((each, _copy(each)) for each in originals)
+        self._copies = Values((each, copy_of(each)) for each in originals)
         chain = Chain(equation.F, equation.u, equation.form_compiler_parameters, self._copies)
         return Newton(equation, chain, self._conditions, (self._options, prefix), self._copies)
 
@@ -75,12 +75,6 @@ class Twin:
         return newton
 
 
-def _copy(terminal: Terminal) -> Terminal:
-    if isinstance(terminal, fd.Constant):
-        return fd.Constant(terminal.values().reshape(terminal.ufl_shape))
-    return copy_of(terminal)
-
-
 class SolverBlock(Block):
     """Make it before the solve, and :meth:`finish` it after one that succeeded.
 
@@ -93,20 +87,17 @@ class SolverBlock(Block):
     ) -> None:
         super().__init__()
         self._u, self._data, self._bounds, self._twin = equation.u, data, bounds, twin
-        self._offsets = [boundary_offset(each.boundary) for each in data]
         self._in_equation = chain.dependencies
         self._in_boundary = terminals(*(expression for each in data for expression in each.expressions))
         self._meshes = unique(
             [*extract_domains(chain.plain_form), *(link.state.system.V.mesh() for link in chain.links)]
         )
         self._null = [*functions_of(equation.nullspace), *functions_of(equation.transpose_nullspace)]
-        with stop_annotating():
-            self._null_offsets = {id(each): local_values(each) - local_values(recorded(each)) for each in self._null}
         self._inputs: list[Dependency] = unique(
             [*twin.inputs, *self._in_boundary, *(bounds or ()), *self._null, *map(geometry, self._meshes)]
         )
         self._chain, self._all_asked = chain, False
-        add_inputs(self, self._inputs, [*self._in_boundary, *self._null])
+        self._values = Inputs(self, self._inputs, followed=[*self._in_boundary, *self._null])
 
     def finish(self, newton: Newton) -> None:
         """Put it on the tape, with the settings that the solve had."""
@@ -122,7 +113,7 @@ class SolverBlock(Block):
         if self._chain.has_unknown_weight:
             raise NotImplementedError(_INEXACT)
         with self._at(inputs) as (values, newton):
-            newton.solve(self._limits(values), partial(self._null_vector, values))
+            newton.solve(self._limits(values), values)
         return maybe_disk_checkpoint(newton.u.copy(deepcopy=True))
 
     def evaluate_adj(self, markings: bool = False) -> None:
@@ -208,20 +199,16 @@ class SolverBlock(Block):
             return NO_MESH
         return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
 
-    def _null_vector(self, values: Values, function: fd.Function) -> Array:
-        return local_values(values(function)) + self._null_offsets[id(function)]
-
     def _limits(self, values: Values) -> tuple[Array, Array] | None:
         return self._bounds and (local_values(values(self._bounds[0])), local_values(values(self._bounds[1])))
 
     @contextmanager
     def _at(self, inputs: list[Any]) -> Iterator[tuple[Values, Newton]]:
         """The tape's values, and the twin with those."""
-        require_kept(self.get_dependencies())
-        values = Values(zip(self._inputs, inputs, strict=True))
+        values = self._values(inputs)
         with values.on_mesh(self._meshes[0]):
-            newton, pairs = self._twin.take(values), zip(self._data, self._offsets, strict=True)
-            data = [each.boundary.values_of(list(map(values, each.expressions))) + offset for each, offset in pairs]
+            newton = self._twin.take(values)
+            data = [each.boundary.values_of(list(map(values, each.expressions))) for each in self._data]
             newton.snes.setTolerances(*self._settings[0])
             newton.snes.ksp.setTolerances(*self._settings[1])
             newton.snes.getLineSearch().setType(self._settings[2])
@@ -242,7 +229,7 @@ class SolverBlock(Block):
             yield (
                 values,
                 newton,
-                newton.linearise_solution(self._limits(values), partial(self._null_vector, values)).active,
+                newton.linearise_solution(self._limits(values), values).active,
             )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass
@@ -43,7 +43,6 @@ from .solvability import (
 from .stopping import Stopping
 
 Reason = PETSc.SNES.ConvergedReason
-Reader = Callable[[fd.Function], Array]
 
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
@@ -99,14 +98,14 @@ class Newton:
         if "snes_convergence_test" not in self._options:
             self.snes.setConvergenceTest(self._test)
 
-    def solve(self, bounds: tuple[Array, Array] | None, read: Reader = local_values) -> None:
+    def solve(self, bounds: tuple[Array, Array] | None, values: Values = LIVE) -> None:
         """From the present ``u``, which has its boundary values, as the links have theirs.
 
-        ``read`` gives the values of a null vector.
+        The null vectors are read through ``values``.
         """
         if bounds is not None and self.snes.getType() != "vinewtonrsls":
             self.driver.allow_bounds()
-        self._begin(bounds, read)
+        self._begin(bounds, values)
         first = self._x
         self._iterate(first)
         if self._judged is not None and (vanished := self._stopping.vanished).any():
@@ -137,9 +136,9 @@ class Newton:
         """Unless the user has set another, which must see the plain residual and exact steps."""
         return (self.snes.getConvergenceTest() or [None])[0] is self._test
 
-    def linearise_solution(self, bounds: tuple[Array, Array] | None, read: Reader) -> Box:
+    def linearise_solution(self, bounds: tuple[Array, Array] | None, values: Values) -> Box:
         """Prepare ``linear`` for solves at the present ``u``. It returns the bounds, with those that are active."""
-        self._begin(bounds, read)
+        self._begin(bounds, values)
         self._assemble_residual()
         self._hold(self._residual)
         self.jacobian.update()
@@ -190,14 +189,14 @@ class Newton:
             return Reason.DIVERGED_DTOL
         return Reason.CONVERGED_ITERATING
 
-    def _begin(self, bounds: tuple[Array, Array] | None, read: Reader) -> None:
+    def _begin(self, bounds: tuple[Array, Array] | None, values: Values) -> None:
         """Forget the last solve, put ``u`` within the bounds and outside the null space, and evaluate the chain."""
         equation, space = self._equation, self.jacobian.space
         self._box = Box(bounds, self.fixed, float(self._options.get("snes_vi_zero_tolerance", 0.0)))
         self.driver.preconditioning.held = self.fixed
         self._guess = local_values(self.u)
         self._move_to(self._box.clip(self._guess))
-        given, left = (vectors_of(each, space, read) for each in (equation.nullspace, equation.transpose_nullspace))
+        given, left = (vectors_of(each, space, values) for each in (equation.nullspace, equation.transpose_nullspace))
         null = Projection(space, [*given, *self._floating(self.fixed | self._box.is_finite)])
         self.krylov.null, self.krylov.left_null = null, Projection(space, left) if left else null
         for name, projection in ("nullspace", null), ("transpose_nullspace", self.krylov.left_null):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from functools import cache
 from typing import TypeAlias
 
@@ -47,13 +46,14 @@ def functions_of(basis: object) -> list[fd.Function]:
     return list(basis._vecs) if isinstance(basis, fd.VectorSpaceBasis) else []
 
 
-def vectors_of(basis: Basis | None, space: WithGeometry, read: Callable[[fd.Function], Array]) -> list[Array]:
-    """This rank's parts of its vectors. ``read`` gives that of a Function."""
+def vectors_of(basis: Basis | None, space: WithGeometry, values: Values) -> list[Array]:
+    """This rank's parts of its vectors, with these ``values``."""
     if not isinstance(basis, fd.MixedVectorSpaceBasis):
-        return [] if basis is None else [*map(read, basis._vecs), *[np.ones(local_size(space))] * basis._constant]
+        given = [local_values(values(each)) for each in functions_of(basis)]
+        return [*given, np.ones(local_size(space))] if basis is not None and basis._constant else given
     vectors: list[Array] = []
     for field, own in zip(fields_of(space), basis, strict=True):
-        for vector in vectors_of(own, field.space, read) if isinstance(own, fd.VectorSpaceBasis) else []:
+        for vector in vectors_of(own, field.space, values) if isinstance(own, fd.VectorSpaceBasis) else []:
             vectors.append(np.zeros(local_size(space)))
             vectors[-1][field.places] = vector
     return vectors

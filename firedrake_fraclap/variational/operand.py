@@ -90,8 +90,8 @@ class OperatorData:
             [(live, like(live, given)) for live, given in zip(self.settings, settings, strict=True)],
         )
         if record is not None:  # the tape has restored the Functions in the operand, but not its Constants
-            u = Values(record.pairs)(u)
-            pairs = [*record.pairs, *((live, given) for live, given in pairs if given is not live)]
+            hidden = record.untracked(record.pairs)
+            u, pairs = Values(hidden)(u), [*hidden, *record.untracked(each for each in pairs if each[1] is not each[0])]
         values = Values(pairs)
         call = (Call(self.state, self.operation, None) if record is None else record.call).on(self.source(u, values))
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)

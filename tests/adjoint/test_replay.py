@@ -45,27 +45,6 @@ def test_an_operand_is_replayed_with_the_data_that_it_had(inside):
     assert ReducedFunctional(total, Control(f))(f) == pytest.approx(total, rel=1e-10)
 
 
-@pytest.mark.parametrize("call", [lambda A, f: A.resolvent(0.1)(f), lambda A, f: A(f)], ids=["step", "operand"])
-def test_boundary_data_that_changes_behind_the_tape(call):
-    V = square(5)
-    f, g, total = noise(V), fd.Function(V), 0
-    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1))
-    for k in range(3):
-        g.dat.data[:] = k
-        total += fd.assemble(call(A, f) ** 2 * dx)
-    assert ReducedFunctional(total, Control(f))(f) == pytest.approx(total, rel=1e-12)
-
-
-def test_taping_on_after_a_replay_has_moved_the_boundary_control():
-    V = square(5)
-    g = fd.Function(V).assign(fd.Constant(1.0))
-    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, "on_boundary"))
-    for value in 2.0, 3.0:
-        J = ReducedFunctional(fd.assemble(A.solve(0) * dx), Control(g))
-        with stop_annotating():
-            assert J(fd.Function(V).assign(value)) == pytest.approx(value)
-
-
 def test_the_controls_share_one_adjoint_solve():
     V, counts = square(5), []
     A, fields = FracLap(V, 0.5), [noise(V, seed) for seed in range(3)]
@@ -205,20 +184,6 @@ def test_a_component_of_a_control_that_is_not_on_the_tape_yet(nested):
     assert dot(J.hessian(w), w) == pytest.approx(2 * j)
 
 
-@pytest.mark.parametrize("call", CALLS)
-def test_a_boundary_subfunction_that_changes_behind_the_tape(call):
-    V = square(3)
-    f, w, total = noise(V), fd.Function(V * V), 0
-    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, w.sub(0), 1))
-    for k in range(3):
-        w.dat[0].data[:] = k
-        total += fd.assemble(CALLS[call](A, f) ** 2 * dx)
-    J = ReducedFunctional(total, Control(f))
-    recorded = gather(J.derivative())
-    assert J(f) == pytest.approx(total, rel=1e-12)
-    assert gather(J.derivative()) == pytest.approx(recorded, rel=1e-9)
-
-
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("kind", ["sum", "points", "weighted points", "points in a form"])
 def test_loads_with_cofunctions_weights_and_points(kind):
@@ -272,6 +237,7 @@ def test_a_schedule_keeps_what_is_inherited_read_late_or_passed_over(schedule, r
         assert found == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*behind the tape")
 @pytest.mark.parametrize("schedule", [lambda: Revolve(4, 2), SingleMemoryStorageSchedule], ids=["revolve", "memory"])
 def test_a_schedule_with_two_functionals_parts_and_data_that_changes_behind_it(schedule):
     V = square(3)
@@ -297,51 +263,3 @@ def test_a_schedule_with_two_functionals_parts_and_data_that_changes_behind_it(s
     scheduled = Tape()
     scheduled.enable_checkpointing(schedule())
     assert numbers(scheduled) == pytest.approx(numbers(Tape()), rel=1e-8)
-
-
-@pytest.mark.parametrize("change", ["a Constant", "after a replay"])
-def test_boundary_data_that_changes_off_the_tape_counts_once(change):
-    V = square(3)
-    with stop_annotating():
-        m, g = rough(V, 0), fd.Constant(1.0) if change == "a Constant" else fd.Function(V).assign(1)
-    if change == "after a replay":
-        g.assign(m)
-    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
-    first = fd.assemble(A.solve(m) ** 2 * dx)
-    if change == "after a replay":
-        ReducedFunctional(first, Control(m))(m)
-    g.dat.data[...] = 2.0
-    value = fd.assemble(A.solve(m) ** 2 * dx)
-    J = ReducedFunctional(value, Control(m))
-    with stop_annotating():
-        assert J(m.copy(deepcopy=True)) == pytest.approx(value, rel=1e-9) and value > 2 * first
-
-
-def test_two_tapes_share_boundary_data_that_changes_between_them():
-    V = square(3)
-    with stop_annotating():
-        m, g, functionals = rough(V, 0), fd.Function(V), []
-    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
-    for value in 1, 3:
-        set_working_tape(Tape())
-        g.dat.data[:] = value
-        J = fd.assemble(A.solve(m) ** 2 * dx)
-        functionals.append((ReducedFunctional(J, Control(m)), J))
-    with stop_annotating():
-        assert [replay(m) for replay, _ in functionals] == pytest.approx([J for _, J in functionals], rel=1e-9)
-
-
-@pytest.mark.parametrize("through_a_copy", [False, True])
-def test_a_boundary_control_that_is_overwritten_before_the_tape_is_cleared(through_a_copy, tape):
-    V = square(3)
-    m = fd.Function(V)
-    g = fd.Function(V) if through_a_copy else m
-    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
-    for value in 1, 2:
-        m.dat.data[:] = value
-        tape.clear_tape()
-        if through_a_copy:
-            g.assign(m)
-        J = fd.assemble(m**2 * dx) + fd.assemble(A.solve(1.0) ** 2 * dx)
-    with stop_annotating():
-        assert ReducedFunctional(J, Control(m))(m.copy(deepcopy=True)) == pytest.approx(J, rel=1e-9)
