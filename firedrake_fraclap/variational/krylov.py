@@ -17,7 +17,7 @@ from .fields import Mask
 from .jacobian import Jacobian
 from .nullspace import Projection
 from .options import LEAST_ATOL
-from .preconditioning import Preconditioning, Progress
+from .preconditioning import LinearFailure, Preconditioning, Progress
 from .shells import Shell, shell
 from .stopping import Stopping
 
@@ -135,7 +135,7 @@ class Krylov:
             if (reason := self._ksp.getConvergedReason()) < 0:
                 if stopping.is_at_floor:
                     return x
-                raise ConvergenceError(f"the linearised solve stopped with {reason_name(reason)}")
+                raise LinearFailure(f"the linearised solve stopped with {reason_name(reason)}")
             step = solution.array_r.copy()
             x = x + step
         raise ConvergenceError(

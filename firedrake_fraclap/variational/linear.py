@@ -42,6 +42,10 @@ class Linear:
         return step
 
     def _run(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
+        driver = self._driver
+        return driver.preconditioning.with_fallback(driver.snes.ksp, lambda: self._run_once(load, transposed))
+
+    def _run_once(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
         driver, krylov, u = self._driver, self._krylov, self._jacobian.chain.u
         collect_garbage(u.comm)  # as each of Firedrake's solves does
         rtol, _, stol, _ = driver.snes.getTolerances()

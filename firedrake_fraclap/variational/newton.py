@@ -30,6 +30,7 @@ from .krylov import Krylov
 from .linear import Linear
 from .members import Members
 from .nullspace import FloatingConstants, Projection, vectors_of
+from .preconditioning import NOT_CONVERGED, LinearFailure
 from .solvability import (
     SWAMPED,
     UNSETTLED,
@@ -48,7 +49,6 @@ _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an 
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
 _MOST_SETTLINGS = 20
 _NO_ROOM = 1e-6  # of a step
-_NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
 
 
 @dataclass(frozen=True)
@@ -68,6 +68,7 @@ class Newton:
     _load: Array
     _residual: Array
     _stopping: Stopping
+    _has_passed: bool
     _judged: _Judged | None
     """The last iterate that the test has seen, if it is in use."""
 
@@ -177,10 +178,10 @@ class Newton:
         self._first_norm = self._first_norm if steps else norm
         if not np.isfinite(norm):
             return Reason.DIVERGED_FUNCTION_NANORINF
-        if norm < snes.getTolerances()[1] or norm == 0:
-            return Reason.CONVERGED_FNORM_ABS
-        if self._stopping.is_solved:
-            return Reason.CONVERGED_FNORM_RELATIVE
+        is_below_atol = norm < snes.getTolerances()[1] or norm == 0
+        self._has_passed = is_below_atol or self._stopping.is_solved
+        if self._has_passed:
+            return Reason.CONVERGED_FNORM_ABS if is_below_atol else Reason.CONVERGED_FNORM_RELATIVE
         if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
             return Reason.DIVERGED_FUNCTION_COUNT
         if steps > 1 and self._stopping.has_risen and self.krylov.was_loose:
@@ -207,11 +208,14 @@ class Newton:
         self._move_to(np.where(self.fixed, self._guess, self._box.clip(null(self._x))))
 
     def _iterate(self, first: Array) -> None:
+        self.driver.preconditioning.with_fallback(self.snes.ksp, lambda: self._iterate_loosely(first))
+
+    def _iterate_loosely(self, first: Array) -> None:
         """Loose linear solves can lead Newton's method astray, and then it starts again with exact ones."""
         try:
             self._run(first, may_be_loose=self._box.is_given or not self.jacobian.is_constant)
         except (ConvergenceError, PETSc.Error) as error:
-            if not self.krylov.was_loose or getattr(error, "ierr", _NOT_CONVERGED) != _NOT_CONVERGED:
+            if not self.krylov.was_loose or getattr(error, "ierr", NOT_CONVERGED) != NOT_CONVERGED:
                 raise
             with self._counting_on():
                 self._run(first, may_be_loose=False)
@@ -220,7 +224,7 @@ class Newton:
         snes, krylov = self.snes, self.krylov
         rtol, _, stol, _ = snes.getTolerances()
         self._stopping, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None
-        self._judged = None
+        self._judged, self._has_passed = None, False
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
         is_judged = self._has_own_test and snes.getType() != "ksponly"
@@ -236,18 +240,14 @@ class Newton:
                 krylov.guard.error = krylov.guard.error or error.__cause__
         if krylov.guard.error is not self._outside_domain:
             raise krylov.guard.error
-        # After a failed line search, PETSc takes a step that is small beside the largest field for success.
+        # A line search may claim success by itself, as after a step that is small beside the largest field.
         reason = snes.getConvergedReason()
-        if reason < 0 or (reason == Reason.CONVERGED_SNORM_RELATIVE and self._has_own_test):
+        if reason > 0 and self._has_own_test and reason != Reason.CONVERGED_ITS and not self._has_passed:
+            reason = Reason.DIVERGED_LINE_SEARCH
+        if reason < 0:
             if self._judged is None or not self._stopping.is_at_floor:
-                raise ConvergenceError(
-                    failure(
-                        snes,
-                        reason if reason < 0 else Reason.DIVERGED_LINE_SEARCH,
-                        krylov,
-                        self.driver.preconditioning.advice,
-                    )
-                ) from krylov.guard.error
+                kind = LinearFailure if reason == Reason.DIVERGED_LINEAR_SOLVE else ConvergenceError
+                raise kind(failure(snes, reason, krylov, self.driver.preconditioning.advice)) from krylov.guard.error
             snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
             self._move_to(self._judged.x)
             self._load, self._residual = self._judged.load, self._judged.residual

@@ -15,6 +15,7 @@ LEAST_ATOL = 1e-140
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
+    "snes_linesearch_atol": 0.0,
     "snes_atol": 1e-120,  # near where the squares in a norm underflow
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 100,
@@ -59,6 +60,8 @@ def complete(
     options = {**_DEFAULTS, **_by_name(own, space)}
     if options["ksp_type"] == "preonly":  # it would not read its tolerances
         options["ksp_type"] = _DEFAULTS["ksp_type"]
+    if has_real and options.get("pc_type") in ("lu", "cholesky"):  # PETSc would crash on Firedrake's nested matrix
+        options.update(FRACTIONAL_PC)
     if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
         is_serial_only = _FACTORS["pc_factor_mat_solver_type"] == "petsc" and space.comm.size > 1
         options = {**(_REDUNDANT if is_serial_only else _FACTORS), **options}

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import weakref
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -13,6 +15,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.matrix_free.operators import find_sub_block
 from petsc4py import PETSc
 
+from ..checks import warn
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .fields import Mask
@@ -28,6 +31,18 @@ CONTEXT_KEY = "firedrake_fraclap"
 _PETSC_DEFAULTS = (None, "ilu", "icc", "bjacobi", "jacobi")
 _EXACT = ("lu", "cholesky")
 _MULTIGRID = ("gamg", "hypre", "ml", "mg")
+_REPLACED = (
+    "the linear solves failed under pc_type {}, whose matrices lack the operators, so FractionalPC has taken its "
+    "place. Leave the preconditioner's options out, or give it a `Jp`"
+)
+
+NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
+
+T = TypeVar("T")
+
+
+class LinearFailure(ConvergenceError):
+    """One that another preconditioner might avoid."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +88,28 @@ class Preconditioning:
         pc.setOperators(self._matrix, self._assembled)
         pc.setDM(self.unknown.function_space().dm)
 
+    def with_fallback(self, ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
+        """If linear solves fail under a preconditioner that misses an operator, FractionalPC is tried, and stays."""
+        try:
+            return solve()
+        except (LinearFailure, PETSc.Error) as error:
+            given, kind = ksp.pc, ksp.pc.getType()
+            is_fractional = kind == "python" and given.getPythonType() == FRACTIONAL_PC["pc_python_type"]
+            is_asked_for = getattr(error, "ierr", None) == NOT_CONVERGED
+            if is_fractional or is_asked_for or not self._misses_operator(range(len(self.jacobian.space))):
+                raise
+        ksp.reset()
+        ksp.setPC(PETSc.PC().create(ksp.comm))
+        ksp.pc.setOptionsPrefix(given.getOptionsPrefix())
+        _make_fractional(ksp.pc)
+        try:
+            result = solve()
+        except BaseException:
+            ksp.setPC(given)
+            raise
+        warn(_REPLACED.format(kind), UserWarning)
+        return result
+
     def set_up(self) -> None:
         """After Firedrake has assembled its matrices."""
         first, _ = self._matrix.getOwnershipRange()
@@ -85,8 +122,6 @@ class Preconditioning:
         self._assembled.assemble()
         self.pc.setReusePreconditioner(False)
         self._set_up_block(self.pc, list(range(len(self.jacobian.space))))
-        if self.jacobian.links and not self._is_users and (kind := self.pc.getType()) not in ("python", "fieldsplit"):
-            self.advice = f"pc_type {kind} does not see the operators, as the default FractionalPC would. "
         self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
 
     def __call__(self, load: Array, transposed: bool) -> Array:
@@ -99,7 +134,7 @@ class Preconditioning:
     def finite(self, values: Array) -> Array:
         """What has come from a preconditioner, checked."""
         if anywhere(self.jacobian.space.comm, not np.isfinite(values).all()):
-            raise ConvergenceError(
+            raise LinearFailure(
                 "the preconditioner gave NaN or infinity. Any but FractionalPC gets the Jacobian without its "
                 "operators, which may be singular or zero; use FractionalPC on such a block, or pass `Jp`. PETSc's "
                 "own LU and ILU also take any pivot below 2e-14 for zero, unless you set their pc_factor_zeropivot"
@@ -121,8 +156,9 @@ class Preconditioning:
         Fields on one space share a DM, on which Firedrake leaves the forms of the last. So each is given its own here.
         """
         if self._gives_way(pc, fields):
-            pc.setType("python")
-            pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
+            _make_fractional(pc)
+        elif pc.getType() in _MULTIGRID and not _has_option(pc, "pc_use_amat"):
+            pc.setUseAmat(False)  # its smoothers are tuned to the assembled matrix
         pc.setUp()
         context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
         if pc.getType() != "fieldsplit" or context is None or len(space := context._x.function_space()) == 1:
@@ -138,15 +174,29 @@ class Preconditioning:
                     dmhooks.pop_appctx(dm, own)
 
     def _gives_way(self, pc: PETSc.PC, fields: list[int]) -> bool:
-        """Whether FractionalPC takes its place, because it would miss the operator that it is meant for."""
-        kind, jacobian = pc.getType(), self.jacobian
-        if not is_shell(pc.getOperators()[0]):
+        """Whether FractionalPC takes its place at once, because it would miss the operator that it is meant for."""
+        kind, matrix = pc.getType(), pc.getOperators()[0]
+        is_unnamed = pc != self.pc and kind in _PETSC_DEFAULTS and not _has_option(pc, "pc_type")
+        if is_unnamed and is_shell(matrix):
+            return True
+        if not self._misses_operator(fields) or not (is_shell(matrix) or matrix.getType() == "schurcomplement"):
             return False
-        if pc != self.pc and kind in _PETSC_DEFAULTS:
-            return not PETSc.Options(pc.getOptionsPrefix()).hasName("pc_type")
-        if self._is_users or jacobian.is_local(set(fields), set(fields)):
-            return False
-        return kind in _EXACT or (kind in _MULTIGRID and not all(map(jacobian.local.has_second_order, fields)))
+        return (
+            is_unnamed or kind in _EXACT or (kind in _MULTIGRID and not self.jacobian.local.second_order >= {*fields})
+        )
+
+    def _misses_operator(self, fields: Iterable[int]) -> bool:
+        """Whether the assembled block of these fields lacks one, without the user's having chosen that."""
+        return not self._is_users and not self.jacobian.is_local(set(fields), set(fields))
+
+
+def _make_fractional(pc: PETSc.PC) -> None:
+    pc.setType("python")
+    pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
+
+
+def _has_option(pc: PETSc.PC, name: str) -> bool:
+    return PETSc.Options(pc.getOptionsPrefix()).hasName(name)
 
 
 def _fields(indices: PETSc.IS, space: WithGeometry) -> list[int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import firedrake as fd
@@ -10,7 +11,7 @@ import numpy as np
 import ufl
 from firedrake.formmanipulation import split_form
 from petsc4py import PETSc
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_type
 from ufl.domain import extract_domains
 
@@ -73,10 +74,10 @@ class Sparse:
                 result[rows[i]] += block(x[columns[j]])
         return result
 
-    def has_second_order(self, field: int) -> bool:
-        """Whether the diagonal block of a field differentiates both its test and its trial function."""
-        gradients = extract_type(self._forms[field, field], ufl.classes.Grad) if (field, field) in self._forms else []
-        return len({argument.number() for each in gradients for argument in extract_arguments(each)}) == 2
+    @cached_property
+    def second_order(self) -> set[int]:
+        """The fields whose diagonal block differentiates both its test and its trial function."""
+        return {i for (i, j), form in self._forms.items() if i == j and len(_differentiated(form)) == 2}
 
     def sizes(self) -> list[float]:
         """For each block, its norm and that of its product with a constant, which shows a term of lower order."""
@@ -109,6 +110,12 @@ class Sparse:
         pattern = np.arange(len(values) + 1, dtype=PETSc.IntType), np.zeros(len(values), dtype=PETSc.IntType)
         sizes = [space.dof_dset.layout_vec.getSizes() for space in spaces]
         return PETSc.Mat().createAIJ(sizes, csr=(*pattern, values), comm=self._comm)
+
+
+def _differentiated(form: ufl.Form) -> set[int]:
+    """The numbers of the arguments under a gradient. Until it is expanded, a block holds other blocks' terms too."""
+    gradients = extract_type(expand_indices(expand_derivatives(form)), ufl.classes.Grad)
+    return {argument.number() for each in gradients for argument in extract_arguments(each)}
 
 
 def _is_zero(form: ufl.BaseForm) -> bool:

@@ -167,9 +167,11 @@ def test_what_cannot_work_says_why():
         with pytest.raises(ValueError, match=key):
             FractionalSolver(F, u, solver_parameters={key: None})
     with pytest.raises(fd.ConvergenceError, match="without its operators"):
-        FractionalSolver(F, u, solver_parameters=LOCAL["AssembledPC"]).solve()
-    with pytest.raises(fd.ConvergenceError, match="pc_type none does not see the operators"):
-        FractionalSolver(F, u, solver_parameters={"pc_type": "none", "ksp_max_it": 1}).solve()
+        FractionalSolver(F, u, Jp=fd.Constant(0) * fd.TrialFunction(V) * fd.TestFunction(V) * dx).solve()
+    solver = FractionalSolver(F, u, solver_parameters={"pc_type": "none", "ksp_max_it": 1})
+    with pytest.raises(fd.ConvergenceError, match="ksp_max_it"):
+        solver.solve()
+    assert solver.snes.ksp.pc.getType() == "none"
     component = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1)).sub(0)
     with pytest.raises(ValueError, match="one component"):
         FractionalSolver((FracLap(V, 0.5)(component) - 1) * fd.TestFunction(component.function_space()) * dx, component)
@@ -206,3 +208,44 @@ def test_factors_stay_where_the_operator_is_explicit():
     solver = FractionalSolver((u - A(f)) * fd.TestFunction(V) * dx, u, solver_parameters={"pc_type": "lu"})
     solver.solve()
     assert distance(u, A.apply(f)) < 1e-9 and solver.snes.ksp.pc.getType() == "lu"
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("parameters", [{"pc_type": "sor"}, {"pc_type": "bjacobi"}, LOCAL["AssembledPC"]], ids=str)
+def test_any_other_that_fails_is_replaced_with_one_warning(parameters):
+    V = square(6)
+    A, u = FracLap(V, 0.5), fd.Function(V)
+    solver = FractionalSolver((A(u) + u**3 - 10) * fd.TestFunction(V) * dx, u, solver_parameters=parameters)
+    with pytest.warns(UserWarning, match="FractionalPC has taken its place") as caught:
+        for _ in range(2):
+            u.zero(), solver.solve()
+            assert distance(u, A.solve(10 - u**3)) < 1e-7
+    assert sum("taken its place" in str(each.message) for each in caught) == 1
+
+
+@pytest.mark.filterwarnings("error:.*taken its place")
+@pytest.mark.parametrize("case", ["multigrid on each field", "a Schur complement", "multigrid on a weak second order"])
+def test_habitual_preconditioners_on_mixed_spaces(case):
+    V = square(12)
+    F, w, bc, _ = coupled(V)
+    parameters = {"pc_type": "fieldsplit", "fieldsplit_pc_type": "gamg"}
+    if case == "a Schur complement":
+        order = {"pc_fieldsplit_0_fields": "1", "pc_fieldsplit_1_fields": "0"}
+        parameters = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur", **order, "fieldsplit_pc_type": "lu"}
+    elif case == "multigrid on a weak second order":
+        F += 1e-3 * inner(grad(fd.split(w)[0]), grad(fd.TestFunctions(w.function_space())[0])) * dx
+    FractionalSolver(F, w, bc).solve()
+    right, solver = w.copy(deepcopy=True), FractionalSolver(F, w.zero(), bc, solver_parameters=parameters)
+    solver.solve()
+    assert distance(w, right) < 1e-6 and per_step(solver) < (60 if "weak" in case else 40)
+
+
+@pytest.mark.parametrize("fractional", [False, True])
+def test_factors_for_a_multiplier_on_R(fractional):
+    V = square(4)
+    W = V * fd.FunctionSpace(V.mesh(), "R", 0)
+    w, (v, q), x = fd.Function(W), fd.TestFunctions(W), fd.SpatialCoordinate(V.mesh())[0]
+    u, c = fd.split(w)
+    F = ((FracLap(V, 0.5, bcs=None)(u) * v if fractional else inner(grad(u), grad(v))) + (c - x) * v + u * q) * dx
+    FractionalSolver(F, w, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"}).solve()
+    assert float(w.sub(1)) == pytest.approx(0.5)

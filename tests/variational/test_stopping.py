@@ -423,3 +423,16 @@ def test_a_second_run_within_a_solve_adds_to_the_counts():
     solver.snes.ksp.setMonitor(lambda ksp, step, norm: calls.append(("iteration", min(step, 1))))
     solver.solve()
     assert calls.count(("run", 0)) == 2 and solver.snes.getLinearSolveIterations() == calls.count(("iteration", 1))
+
+
+@pytest.mark.parametrize("search", ["cp", "secant", "bt"])
+def test_a_line_search_ends_no_solve_by_its_own_tolerances(search):
+    V = square(6)
+    A, u, load = FracLap(V, 0.5), fd.Function(V), fd.Constant(1e-9)
+    F = (A(u) - load) * fd.TestFunction(V) * dx
+    FractionalSolver(F, u, solver_parameters={"snes_linesearch_type": search}).solve()
+    assert distance(u, A.solve(load)) < 1e-6
+    if search == "cp":
+        solver = FractionalSolver(F, u.zero(), solver_parameters={"snes_linesearch": {"type": "cp", "atol": 1e-8}})
+        with pytest.raises(fd.ConvergenceError, match="LINE_SEARCH"):
+            solver.solve()
