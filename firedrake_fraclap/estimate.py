@@ -175,9 +175,13 @@ class Estimator:
         )
         if not (stats.shifts and size > 0):
             return _LOOSEST
-        # At degree p, even the smoothest solution has an error of about 10 (λ_min / λ_max)^((p + 1)/2) of its spread.
-        error = 10 * (stats.lambda_min / stats.lambda_max) ** ((self._degree + 1) / 2)
-        return _rounded(min(_UNNOTICED * error, _LOOSEST) * min(spread / size, 1.0))
+        # At degree p, a solution with ‖L u‖ = λ ‖u‖ has an error of over about (λ / λ_max)^((p + 1)/2) of its spread.
+        matrices, boundary, share = self._system.matrices, self._system.boundary, min(spread / size, 1.0)
+        pencil, free = matrices.pencil, boundary.free_part(solution)
+        force = pencil.K(free) + matrices.stiffness_coupling(boundary.fixed_part(solution))
+        typical = pencil.norm(force / pencil.M.diagonal) / (share * pencil.norm(free) or np.inf)
+        error = (max(typical, stats.lambda_min) / stats.lambda_max) ** ((self._degree + 1) / 2)
+        return _rounded(largest(self._world, np.array(min(_UNNOTICED * error, _LOOSEST) * share)))
 
     def _solve_richer(self, f: AnySource, tol: float) -> tuple[fd.Function, float]:
         """The solution and the bound on its relative error, which is judged against the estimate and not here."""

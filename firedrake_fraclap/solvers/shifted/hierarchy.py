@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ COARSENING: dict[str, Any] = {
 }
 # GAMG's own cycle is never applied, so it should cost nothing to set up.
 _NO_CYCLE = {"mg_levels_ksp_type": "preonly", "mg_levels_pc_type": "none", "mg_coarse_pc_type": "none"}
+_PRODUCT = "matptap_via"
 
 
 @dataclass(frozen=True)
@@ -94,7 +96,7 @@ class Hierarchy:
     ) -> None:
         self.pencil, self.base, self.name = pencil, base, name
         self.levels: list[CoarseLevel] = []
-        with PETSc.Log.Event("FracLapCoarsen"):
+        with PETSc.Log.Event("FracLapCoarsen"), _fast_products(pencil.comm.size):
             matrix = pencil.shifted(base) if base else pencil.K.mat
             steps = []
             for interpolation in given:
@@ -109,6 +111,20 @@ class Hierarchy:
                 # On one rank GAMG does not move its matrices, so each still holds the symbolic part of its product.
                 mass = mass.ptap(interpolation, result=galerkin if pencil.comm.size == 1 else None)
                 self.levels.append(_level(stiffness, mass.duplicate(copy=True), interpolation))
+
+
+@contextmanager
+def _fast_products(ranks: int) -> Iterator[None]:
+    """On one rank, Galerkin products take half the time as two plain products. PETSc reads that without a prefix."""
+    database = PETSc.Options()
+    is_ours = ranks == 1 and _PRODUCT not in database
+    if is_ours:
+        database[_PRODUCT] = "rap"
+    try:
+        yield
+    finally:
+        if is_ours:
+            del database[_PRODUCT]
 
 
 def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: int) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
