@@ -86,6 +86,7 @@ class Choice:
         self._was_slow, is_fresh = False, self._is_fresh() or not self._solver.is_flexible
         if is_fresh and self._level < self._last_level:
             self._level += 1
+            self._solver.improvements += 1
         elif self._is_fresh():
             return
         self._renew()

@@ -21,8 +21,10 @@ from .fields import Mask
 from .jacobian import Jacobian
 from .members import Members
 from .operand import operands_in
-from .options import with_bounds
+from .options import of_method
 from .preconditioning import CONTEXT_KEY, Preconditioning
+
+_ACTIVE_SET = "vinewtonrsls"
 
 
 class Driver(fd.NonlinearVariationalSolver):
@@ -73,6 +75,7 @@ class Driver(fd.NonlinearVariationalSolver):
             pre_function_callback=lambda X: owner.before_residual(X),
             post_function_callback=lambda X, F: owner.after_residual(F),
         )
+        self._unbounded: tuple[str, str] | None = None  # the method and line search that bounds have displaced
         self._ad_problem = self._ad_kwargs = None  # its own tape is never used
         local = self._ctx._jac if self._jacobian_p is None else self._ctx._pjac
         self.preconditioning.attach(local.petscmat, self._ctx._pjac.petscmat, Jp is not None and not self._jacobian_p)
@@ -102,11 +105,25 @@ class Driver(fd.NonlinearVariationalSolver):
         self.snes.ksp.reset()
         self.snes.getDM().compose("VI", None)
 
-    def allow_bounds(self) -> None:
-        """Go over to PETSc's active set method. That drops the line search and its options, so they are read again."""
-        snes, search = self.snes, self.snes.getLineSearch().getType() or "basic"
-        options = petsctools.OptionsManager(with_bounds(self.parameters), default_prefix="fractional")
-        snes.setType("vinewtonrsls")
+    def allow_bounds(self, is_bounded: bool) -> None:
+        """Go over to PETSc's active set method, or back. That drops the method's options, so they are read again."""
+        snes = self.snes
+        if is_bounded and snes.getType() != _ACTIVE_SET:
+            search = snes.getLineSearch().getType() or "basic"
+            if search == "nleqerr":
+                raise ValueError("the line search nleqerr cannot keep to bounds; use basic or bt")
+            # Without bounds, the active set method is Newton's.
+            self._unbounded = None if snes.getType() == "newtonls" else (snes.getType(), search)
+            self._become(_ACTIVE_SET, search)
+        elif not is_bounded and self._unbounded is not None:
+            snes.reset()  # or it would keep the bounds
+            self._become(*self._unbounded)
+            self._unbounded = None
+
+    def _become(self, kind: str, search: str) -> None:
+        snes = self.snes
+        options = petsctools.OptionsManager(of_method(kind, self.parameters), default_prefix="fractional")
+        snes.setType(kind)
         snes.getLineSearch().setType(search)
         pc = snes.ksp.pc
         snes.ksp.setPC(PETSc.PC().create(snes.comm))  # the user's must keep its prefix

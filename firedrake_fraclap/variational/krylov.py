@@ -28,6 +28,8 @@ _JUMP = 100  # an atom whose scale grows by this may have passed the step on to 
 _MOST_REFINEMENTS = 50
 _LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
 _MARGIN = 0.5  # of the goal, which the error of such a product may reach
+_DRIFT, _LEAST_DRIFT = 100, 1e-6  # a true residual may be this multiple of the claimed one, plus this share of the load
+_BY_NORM = (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
 _UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights would destroy
 
@@ -59,18 +61,17 @@ class Krylov:
         return ~self._preconditioning.held
 
     @contextmanager
-    def in_place(
-        self, transposed: bool = False, keeps_atol: bool = False, may_be_loose: bool = False
-    ) -> Iterator[None]:
+    def in_place(self, transposed: bool = False, is_judged: bool = True, may_be_loose: bool = False) -> Iterator[None]:
         """For one solve, in which the KSP has this system's preconditioner around the user's.
 
         Its linear solves ``may_be_loose`` where a Newton step cannot use more. ``was_loose`` then says if one was.
-        Only where no test follows it ``keeps_atol``, which would end them on a scale that need not be the problem's.
+        If the result ``is_judged``, the KSP loses its ``atol``, whose scale need not be the problem's.
         """
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
         if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
             ksp.setType("fgmres")
-        self._atol = self._tolerances[1] if keeps_atol else min(self._tolerances[1], LEAST_ATOL)
+        self._atol = min(self._tolerances[1], LEAST_ATOL) if is_judged else self._tolerances[1]
+        self._is_judged = is_judged
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
         self.guard.error = self._posed = None
         self._may_be_loose, self.was_loose = may_be_loose and self._is_forcing, False
@@ -204,6 +205,17 @@ class Krylov:
         vector.array[:] = self.visible(residual)
         right.array[:] = vector.array_r[rows.rows]
 
+    def _confirm(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Where no test follows. A flexible method's own norm can lose touch with the true one."""
+        ksp = self._ksp
+        if self._is_judged or not self._preconditioning.is_flexible or ksp.getConvergedReason() not in _BY_NORM:
+            return
+        residual, tols = right.duplicate(), [link.state.settings.tol for link in self.jacobian.links]
+        ksp.getOperators()[0].mult(solution, residual)
+        residual.aypx(-1.0, right)
+        if not residual.norm() <= _DRIFT * (ksp.getResidualNorm() + max([_LEAST_DRIFT, *tols]) * right.norm()):
+            raise LinearFailure("the linear solver claims a residual that its solution does not have; try `Jp`")
+
     def _measure(self, stopping: Stopping, load: Array) -> None:
         """Find how large the step's terms are in each equation, by following the preconditioner from atom to atom."""
         scales = stopping.widen(np.zeros(len(load)))
@@ -238,6 +250,7 @@ class _Wrapper:
 
     def postSolve(self, pc: PETSc.PC, ksp: PETSc.KSP, right: PETSc.Vec, solution: PETSc.Vec) -> None:
         self._system._is_iterating = False
+        self._system.guard(self._system._confirm, right, solution)
 
     def apply(self, pc: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec, transposed: bool = False) -> None:
         load = self._shell.embed(x, self._shell.rows)

@@ -104,8 +104,7 @@ class Newton:
 
         The null vectors are read through ``values``.
         """
-        if bounds is not None and self.snes.getType() != "vinewtonrsls":
-            self.driver.allow_bounds()
+        self.driver.allow_bounds(bounds is not None)
         self._begin(bounds, values)
         first = self._x
         self._iterate(first)
@@ -228,7 +227,7 @@ class Newton:
         self._move_to(first)
         bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
         is_judged = self._has_own_test and snes.getType() != "ksponly"
-        with krylov.in_place(keeps_atol=not is_judged, may_be_loose=may_be_loose):
+        with krylov.in_place(is_judged=is_judged, may_be_loose=may_be_loose):
             try:
                 self.driver.solve(bounds=bounds)
             except ConvergenceError:

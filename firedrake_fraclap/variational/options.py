@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +32,8 @@ _TRUE_PRODUCTS = {
     "ksp": ("use_amat",),
     "composite": ("use_amat",),
 }
+_WITHOUT_ENTRIES = ("python", "fieldsplit", "composite", "ksp", "jacobi", "none")
+_FAMILIES = {"vinewtonrsls": "vi", "newtontr": "tr"}  # how the options of a method start
 _REFUSED = {
     ("snes_type", "vinewtonssls"): "needs the entries of the Jacobian; use vinewtonrsls, the default under bounds",
     ("snes_type", "fas"): "needs the operator on coarser meshes; use newtonls",
@@ -60,8 +63,10 @@ def complete(
     options = {**_DEFAULTS, **_by_name(own, space)}
     if options["ksp_type"] == "preonly":  # it would not read its tolerances
         options["ksp_type"] = _DEFAULTS["ksp_type"]
-    if has_real and options.get("pc_type") in ("lu", "cholesky"):  # PETSc would crash on Firedrake's nested matrix
+    if has_real and options.get("pc_type", "python") not in _WITHOUT_ENTRIES:  # the matrix has none that PETSc can read
         options.update(FRACTIONAL_PC)
+    if has_real:
+        _check_factors_beside_real(options, space)
     if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
         is_serial_only = _FACTORS["pc_factor_mat_solver_type"] == "petsc" and space.comm.size > 1
         options = {**(_REDUNDANT if is_serial_only else _FACTORS), **options}
@@ -75,7 +80,7 @@ def complete(
     if assembled and not needs_no_entries and options["mat_type"] == "matfree":
         options.setdefault("pmat_type", entries)
     if options["snes_type"] == "vinewtonrsls":
-        options = {**with_bounds(options), **options}
+        options = {**of_method("vinewtonrsls", options), **options}
     # The matrix that Firedrake assembles lacks the operators, so a preconditioner must multiply with the true one.
     for key, value in [] if assembled and has_form else list(options.items()):
         for name in _TRUE_PRODUCTS.get(value, ()) if key.endswith("pc_type") and isinstance(value, str) else ():
@@ -83,13 +88,24 @@ def complete(
     return options, command_line.options_prefix
 
 
-def with_bounds(options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that PETSc must read again when bounds change the solver's type.
+def of_method(kind: str, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those that PETSc must read again when the solver's type changes to this one.
 
     Its default distance for an active bound is absolute. None is needed, for it puts the iterates on the bounds.
     """
-    kept = {key: value for key, value in options.items() if key.startswith(("snes_vi_", "snes_linesearch_"))}
-    return {"snes_vi_zero_tolerance": 0.0, **kept}
+    family = _FAMILIES.get(kind, kind)
+    kept = {key: value for key, value in options.items() if key.startswith((f"snes_{family}_", "snes_linesearch_"))}
+    return {"snes_vi_zero_tolerance": 0.0, **kept} if family == "vi" else kept
+
+
+def _check_factors_beside_real(options: Mapping[str, Any], space: WithGeometry) -> None:
+    """PETSc crashes if it is to factor a block that joins a field on ``"R"`` with others."""
+    for key, value in options.items():
+        if found := re.fullmatch(r"pc_fieldsplit_(\d+)_fields", key):
+            families = [space[int(each)].ufl_element().family() for each in str(value).split(",")]
+            kind = options.get(f"fieldsplit_{found[1]}_pc_type", options.get("fieldsplit_pc_type", "none"))
+            if len(families) > 1 and "Real" in families and kind not in _WITHOUT_ENTRIES:
+                raise ValueError(f'{key} joins a field on "R" with others, which {kind} cannot take; split that off')
 
 
 def _by_name(options: dict[str, Any], space: WithGeometry) -> dict[str, Any]:

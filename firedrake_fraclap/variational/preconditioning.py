@@ -33,10 +33,12 @@ _EXACT = ("lu", "cholesky")
 _MULTIGRID = ("gamg", "hypre", "ml", "mg")
 _REPLACED = (
     "the linear solves failed under pc_type {}, whose matrices lack the operators, so FractionalPC has taken its "
-    "place. Leave the preconditioner's options out, or give it a `Jp`"
+    "place. Leave the preconditioner's options out, or give it a `Jp`. The failure was: {}"
 )
 
 NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
+_USERS_ERRORS = (NOT_CONVERGED, 86, 92)  # and those for an unknown type and for a missing package
+_ON_SOME_RANKS = (71, 75, 81, NOT_CONVERGED)  # those for a zero on the diagonal, which only its own rank sees
 
 T = TypeVar("T")
 
@@ -68,6 +70,8 @@ class Preconditioning:
         """While the KSP applies the preconditioner."""
         self.is_flexible = False
         """Whether the KSP allows another preconditioner at each iteration."""
+        self._all_fields, self.improvements = list(range(len(jacobian.space))), 0
+        """How often FractionalPC has gone over to a better inverse."""
         self.advice = ""
         """What the preconditioner has to say if a solve fails."""
 
@@ -89,15 +93,21 @@ class Preconditioning:
         pc.setDM(self.unknown.function_space().dm)
 
     def with_fallback(self, ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
-        """If linear solves fail under a preconditioner that misses an operator, FractionalPC is tried, and stays."""
+        """If linear solves fail under a preconditioner that misses an operator, FractionalPC is tried, and stays.
+
+        If they fail under that, and it has improved on the way, it gets a fresh start.
+        """
+        improvements = self.improvements
         try:
             return solve()
         except (LinearFailure, PETSc.Error) as error:
-            given, kind = ksp.pc, ksp.pc.getType()
+            given, kind, cause = ksp.pc, ksp.pc.getType(), str(error).strip().splitlines()[-1]
             is_fractional = kind == "python" and given.getPythonType() == FRACTIONAL_PC["pc_python_type"]
-            is_asked_for = getattr(error, "ierr", None) == NOT_CONVERGED
-            if is_fractional or is_asked_for or not self._misses_operator(range(len(self.jacobian.space))):
+            may_gain = self.improvements > improvements if is_fractional else self._misses_operator(self._all_fields)
+            if not may_gain or getattr(error, "ierr", None) in _USERS_ERRORS:
                 raise
+        if is_fractional:
+            return solve()
         ksp.reset()
         ksp.setPC(PETSc.PC().create(ksp.comm))
         ksp.pc.setOptionsPrefix(given.getOptionsPrefix())
@@ -107,7 +117,7 @@ class Preconditioning:
         except BaseException:
             ksp.setPC(given)
             raise
-        warn(_REPLACED.format(kind), UserWarning)
+        warn(_REPLACED.format(kind, cause), UserWarning)
         return result
 
     def set_up(self) -> None:
@@ -121,14 +131,19 @@ class Preconditioning:
         self._matrix.assemble()
         self._assembled.assemble()
         self.pc.setReusePreconditioner(False)
-        self._set_up_block(self.pc, list(range(len(self.jacobian.space))))
+        self._set_up_block(self.pc, self._all_fields)
         self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
 
     def __call__(self, load: Array, transposed: bool) -> Array:
         """Apply it."""
         result, given = self._matrix.createVecs()
         given.array[:] = self.members(load * ~self.held)
-        (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
+        try:
+            (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
+        except PETSc.Error as error:
+            if error.__cause__ is not None or error.ierr not in _ON_SOME_RANKS:
+                raise
+            return self.finite(np.full(len(load), np.nan))  # the other ranks wait there
         return self.members(np.where(self.held, 0.0, self.finite(result.array_r)))
 
     def finite(self, values: Array) -> Array:

@@ -240,12 +240,46 @@ def test_habitual_preconditioners_on_mixed_spaces(case):
     assert distance(w, right) < 1e-6 and per_step(solver) < (60 if "weak" in case else 40)
 
 
-@pytest.mark.parametrize("fractional", [False, True])
-def test_factors_for_a_multiplier_on_R(fractional):
+@pytest.mark.parametrize(("fractional", "kind"), [(False, "lu"), (True, "lu"), (True, "redundant")])
+def test_factors_for_a_multiplier_on_R(fractional, kind):
     V = square(4)
     W = V * fd.FunctionSpace(V.mesh(), "R", 0)
     w, (v, q), x = fd.Function(W), fd.TestFunctions(W), fd.SpatialCoordinate(V.mesh())[0]
     u, c = fd.split(w)
     F = ((FracLap(V, 0.5, bcs=None)(u) * v if fractional else inner(grad(u), grad(v))) + (c - x) * v + u * q) * dx
-    FractionalSolver(F, w, solver_parameters={"ksp_type": "preonly", "pc_type": "lu"}).solve()
+    FractionalSolver(F, w, solver_parameters={"ksp_type": "preonly", "pc_type": kind}).solve()
     assert float(w.sub(1)) == pytest.approx(0.5)
+    joined = {"pc_type": "fieldsplit", "pc_fieldsplit_0_fields": "0,1", "fieldsplit_pc_type": kind}
+    with pytest.raises(ValueError, match='joins a field on "R"'):
+        FractionalSolver(F, w, solver_parameters=joined)
+
+
+@pytest.mark.parametrize("parameters", [{}, {"snes_type": "ksponly", "ksp_rtol": 1e-8}], ids=str)
+def test_a_symbol_under_which_the_krylov_method_loses_touch(parameters):
+    V = square(6)
+    W = V * V * fd.FunctionSpace(V.mesh(), "R", 0)
+    w, x, (p, q, r) = fd.Function(W), fd.SpatialCoordinate(V.mesh())[0], fd.TestFunctions(W)
+    a, b, c = fd.split(w)
+    F = ((FracLap(V, 1.0, bcs=None)(a) + a + b - x) * p + inner(grad(b), grad(q)) + (b + c - a) * q + b * r) * dx
+    FractionalSolver(F, w, solver_parameters=parameters).solve()
+    assert float(w.sub(2)) == pytest.approx(0.5)
+
+
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("parameters", [{"pc_type": "sor"}, {"pc_type": "bjacobi"}], ids=str)
+def test_a_zero_on_the_diagonal_of_one_rank(parameters):
+    V = square(6)
+    A, u, (x, y) = FracLap(V, 0.5), fd.Function(V), fd.SpatialCoordinate(V.mesh())
+    F = (A(u) + fd.conditional(fd.max_value(x, y) < 0.34, 0, 1) * u - 1) * fd.TestFunction(V) * dx
+    FractionalSolver(F, u).solve()
+    right = u.copy(deepcopy=True)
+    with pytest.warns(UserWarning, match="taken its place"):
+        FractionalSolver(F, u.zero(), solver_parameters=parameters).solve()
+    assert distance(u, right) < 1e-6
+
+
+def test_a_misspelt_package_is_an_error_and_no_reason_to_fall_back():
+    F, w, bc, _ = coupled(square(3))
+    split = {"pc_type": "fieldsplit", "fieldsplit_1": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumsp"}}
+    with pytest.raises(Exception, match="mumsp"):
+        FractionalSolver(F, w, bc, solver_parameters=split).solve()

@@ -436,3 +436,14 @@ def test_a_line_search_ends_no_solve_by_its_own_tolerances(search):
         solver = FractionalSolver(F, u.zero(), solver_parameters={"snes_linesearch": {"type": "cp", "atol": 1e-8}})
         with pytest.raises(fd.ConvergenceError, match="LINE_SEARCH"):
             solver.solve()
+
+
+@pytest.mark.parametrize("kind", ["ksponly", "newtontr", "qn"])
+def test_a_solve_with_bounds_leaves_the_method_as_it_was(kind):
+    V = square(4)
+    u, results = fd.Function(V), []
+    F = (FracLap(V, 0.5)(u) + u**3 - 5) * fd.TestFunction(V) * dx
+    solver = FractionalSolver(F, u, solver_parameters={"snes_type": kind, "snes_max_it": 200})
+    for bounds in None, (fd.Function(V), fd.Function(V).assign(0.1)), None:
+        u.zero(), solver.solve(bounds), results.append((solver.snes.getType(), gather(u)))
+    assert results[2][0] == kind and results[2][1] == pytest.approx(results[0][1], rel=1e-5)
