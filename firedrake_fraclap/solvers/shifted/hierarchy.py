@@ -25,6 +25,8 @@ COARSENING: dict[str, Any] = {
     "pc_gamg_esteig_ksp_max_it": 5,
     "pc_gamg_graph_symmetrize": False,
 }
+# The first is the faster filter for the graph there. On more ranks, it scans the matrix again for each row.
+_ON_ONE_RANK = {"pc_gamg_low_memory_threshold_filter": True, "pc_gamg_prolongator_filter": 0.1}
 # GAMG's own cycle is never applied, so it should cost nothing to set up.
 _NO_CYCLE = {"mg_levels_ksp_type": "preonly", "mg_levels_pc_type": "none", "mg_coarse_pc_type": "none"}
 _PRODUCT = "matptap_via"
@@ -134,9 +136,10 @@ def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: int) -> l
     """
     gamg = PETSc.PC().create(matrix.comm)
     gamg.setOperators(matrix)
-    # This filter is the faster on one rank. On more, it scans the matrix again for each row.
-    defaults = {**COARSENING, "pc_gamg_low_memory_threshold_filter": matrix.comm.size == 1}
-    if gently and modes > 1 and matrix.comm.size > 1:  # it can cost a level its diagonal, and only some ranks raise
+    defaults = dict(COARSENING)
+    if matrix.comm.size == 1:
+        defaults.update(_ON_ONE_RANK)
+    elif modes > 1:  # the filter can cost a level its diagonal, and only some ranks would raise
         del defaults["pc_gamg_prolongator_filter"]
     if gently:
         defaults["pc_gamg_aggressive_coarsening"] = 0
