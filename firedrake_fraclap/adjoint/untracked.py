@@ -33,6 +33,10 @@ _AMBIGUOUS = (
     "{} depends on a control, and was also changed behind the tape. Replays and derivatives take that change as an "
     "added amount, which is wrong if the values were overwritten; change it with annotation on"
 )
+_OVERRULED = (
+    "a Constant is a control, and was also set behind the tape. A replay gives it the control's value in every call; "
+    "set it with annotation on"
+)
 
 
 class Untracked:
@@ -108,11 +112,14 @@ class _Change:
         self._base = base if _differ(terminal, base) else None
         self._live = base if self._base is None else copy_of(terminal)
         self._variable, self._checkpoint, self._history = origin.variable, _checkpoint(origin.variable), origin.history
-        self._name = "a Constant" if isinstance(terminal, fd.Constant) else terminal.name()
+        self._name, self._is_control = "" if isinstance(terminal, fd.Constant) else terminal.name(), False
 
     def __call__(self, on_tape: Terminal) -> Terminal:
         if self._base is not None and isinstance(self._live, fd.Constant):
-            return self._live  # nobody adds to a Constant
+            self._is_control |= self._variable.is_control  # nobody adds to a Constant
+            if self._is_control:
+                warn(_OVERRULED, UserWarning)
+            return on_tape if self._is_control and _checkpoint(self._variable) is not self._checkpoint else self._live
         is_controlled = self._history.is_controlled()
         if self._base is not None and is_controlled:
             warn(_AMBIGUOUS.format(self._name), UserWarning)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import firedrake as fd
@@ -123,6 +124,14 @@ class Atoms:
         """Indexing with these spreads a number for each atom over its unknowns."""
         for label, part in enumerate(self.parts):
             self.labels[part.places] = label
+
+    @cached_property
+    def noise(self) -> Array:
+        """Normal random numbers, which are the same for all atoms on one space."""
+        noise = np.empty(len(self.labels))
+        for part in self.parts:
+            noise[part.places] = np.random.default_rng(self.comm.rank).standard_normal(len(part.places))
+        return noise
 
     def sum(self, values: Array | Mask) -> Array:
         """The sums."""

@@ -28,7 +28,7 @@ _JUMP = 100  # an atom whose scale grows by this may have passed the step on to 
 _MOST_REFINEMENTS = 50
 _LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
 _MARGIN = 0.5  # of the goal, which the error of such a product may reach
-_DRIFT, _LEAST_DRIFT = 100, 1e-6  # a true residual may be this multiple of the claimed one, plus this share of the load
+_DRIFT, _LEAST_DRIFT = 100, 1e-6  # a true residual may be this multiple of the goal, or of this share of the load
 _BY_NORM = (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
 _UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights would destroy
@@ -83,6 +83,7 @@ class Krylov:
             yield
         finally:
             ksp.setPC(self._preconditioning.pc)
+            self._pc.reset()  # it may have the size of an inactive set
             ksp.setTolerances(*self._tolerances)
             self._preconditioning.pc.setReusePreconditioner(False)
             self._rest()
@@ -206,14 +207,18 @@ class Krylov:
         right.array[:] = vector.array_r[rows.rows]
 
     def _confirm(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Where no test follows. A flexible method's own norm can lose touch with the true one."""
-        ksp = self._ksp
-        if self._is_judged or not self._preconditioning.is_flexible or ksp.getConvergedReason() not in _BY_NORM:
+        """Where no test follows, for the KSP's own norm can lose touch with the true one.
+
+        That happens in a flexible method, and in a norm that is taken through a preconditioner without the operators.
+        """
+        ksp, (rtol, atol, _, _) = self._ksp, self._ksp.getTolerances()
+        is_doubtful = self._preconditioning.is_flexible or self._preconditioning.is_blind(self._preconditioning.pc)
+        if self._is_judged or not is_doubtful or ksp.getConvergedReason() not in _BY_NORM:
             return
         residual, tols = right.duplicate(), [link.state.settings.tol for link in self.jacobian.links]
         ksp.getOperators()[0].mult(solution, residual)
         residual.aypx(-1.0, right)
-        if not residual.norm() <= _DRIFT * (ksp.getResidualNorm() + max([_LEAST_DRIFT, *tols]) * right.norm()):
+        if not residual.norm() <= _DRIFT * (atol + max(rtol, _LEAST_DRIFT, *tols) * right.norm()):
             raise LinearFailure("the linear solver claims a residual that its solution does not have; try `Jp`")
 
     def _measure(self, stopping: Stopping, load: Array) -> None:

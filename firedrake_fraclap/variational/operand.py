@@ -27,7 +27,7 @@ from ..checks import warn
 from ..discretisation.full_matrix import full_matrix
 from ..discretisation.loads import Source, check_source
 from ..discretisation.scalars import is_real_function, scalar
-from ..discretisation.terminals import Terminal, Values, has_arguments, terminals
+from ..discretisation.terminals import LIVE, Terminal, Values, has_arguments, terminals
 from ..operations.powers import Apply
 from ..operations.state import NOW, Moment, State
 from ..parallel.collective import anywhere, collectively
@@ -81,18 +81,26 @@ class OperatorData:
         with collectively(self.state.comms.world):
             return check_source("u", u, self.state.system.forms.at(values))
 
+    def restored(self, operand: Expr) -> tuple[Values, Values]:
+        """The stand-ins of the settings in a node's operand, and the replacements that make its ``u`` agree.
+
+        The tape restores the Functions in an operand, but neither its Constants nor a change that it has not seen.
+        """
+        _, settings, marker = self.unpack(operand)
+        pairs = [(live, like(live, given)) for live, given in zip(self.settings, settings, strict=True)]
+        if (record := record_of(marker)) is None:
+            return Values(pairs), LIVE
+        hidden, seen = record.untracked(record.pairs), [(live, given) for live, given in pairs if given is not live]
+        followed = record.untracked(seen)
+        stale = [(given, value) for (_, given), (_, value) in zip(seen, followed, strict=True)]
+        return Values([*hidden, *followed]), Values([*hidden, *stale])
+
     @contextmanager
     def at(self, operand: Expr) -> Iterator[Linearisation]:
         """The call in the state that a node's operand describes."""
-        u, settings, marker = self.unpack(operand)
-        record, pairs = (
-            record_of(marker),
-            [(live, like(live, given)) for live, given in zip(self.settings, settings, strict=True)],
-        )
-        if record is not None:  # the tape has restored the Functions in the operand, but not its Constants
-            hidden = record.untracked(record.pairs)
-            u, pairs = Values(hidden)(u), [*hidden, *record.untracked(each for each in pairs if each[1] is not each[0])]
-        values = Values(pairs)
+        u, _, marker = self.unpack(operand)
+        record, (values, corrected) = record_of(marker), self.restored(operand)
+        u = corrected(u)
         call = (Call(self.state, self.operation, None) if record is None else record.call).on(self.source(u, values))
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
@@ -162,6 +170,7 @@ class FractionalOperand(AbstractExternalOperator):
         if not isinstance(marker, Zero):
             raise NotImplementedError(NO_DERIVATIVE)
         pairs = zip(self.operator_data.settings, changes, strict=True)
+        u = self.operator_data.restored(self.ufl_operands[0])[1](u)
         return u, [(live, change) for live, change in pairs if not isinstance(change, Zero)]
 
 

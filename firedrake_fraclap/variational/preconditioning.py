@@ -102,11 +102,10 @@ class Preconditioning:
             return solve()
         except (LinearFailure, PETSc.Error) as error:
             given, kind, cause = ksp.pc, ksp.pc.getType(), str(error).strip().splitlines()[-1]
-            is_fractional = kind == "python" and given.getPythonType() == FRACTIONAL_PC["pc_python_type"]
-            may_gain = self.improvements > improvements if is_fractional else self._misses_operator(self._all_fields)
+            may_gain = self.improvements > improvements if _is_fractional(given) else self.is_blind(given)
             if not may_gain or getattr(error, "ierr", None) in _USERS_ERRORS:
                 raise
-        if is_fractional:
+        if _is_fractional(given):
             return solve()
         ksp.reset()
         ksp.setPC(PETSc.PC().create(ksp.comm))
@@ -119,6 +118,10 @@ class Preconditioning:
             raise
         warn(_REPLACED.format(kind, cause), UserWarning)
         return result
+
+    def is_blind(self, pc: PETSc.PC) -> bool:
+        """Whether a preconditioner of the whole Jacobian may work without one of its operators."""
+        return not _is_fractional(pc) and self._misses_operator(self._all_fields)
 
     def set_up(self) -> None:
         """After Firedrake has assembled its matrices."""
@@ -174,6 +177,8 @@ class Preconditioning:
             _make_fractional(pc)
         elif pc.getType() in _MULTIGRID and not _has_option(pc, "pc_use_amat"):
             pc.setUseAmat(False)  # its smoothers are tuned to the assembled matrix
+        elif pc.getType() in ("sor", "eisenstat") and _has_zero_on_diagonal(pc.getOperators()[1]):
+            raise LinearFailure("the matrix that sor is given has a zero on its diagonal")  # PETSc would on some ranks
         pc.setUp()
         context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
         if pc.getType() != "fieldsplit" or context is None or len(space := context._x.function_space()) == 1:
@@ -205,9 +210,17 @@ class Preconditioning:
         return not self._is_users and not self.jacobian.is_local(set(fields), set(fields))
 
 
+def _is_fractional(pc: PETSc.PC) -> bool:
+    return pc.getType() == "python" and pc.getPythonType() == FRACTIONAL_PC["pc_python_type"]
+
+
 def _make_fractional(pc: PETSc.PC) -> None:
     pc.setType("python")
     pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
+
+
+def _has_zero_on_diagonal(matrix: PETSc.Mat) -> bool:
+    return matrix.getType().endswith("aij") and anywhere(matrix.comm.tompi4py(), not matrix.getDiagonal().array_r.all())
 
 
 def _has_option(pc: PETSc.PC, name: str) -> bool:

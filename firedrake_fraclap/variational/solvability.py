@@ -136,5 +136,5 @@ def failure(snes: PETSc.SNES, reason: int, krylov: Krylov, advice: str) -> str:
     if krylov.null:
         return f"{message}. {UNSOLVABLE}"
     if any(link.is_singular for link in krylov.jacobian.links):
-        return f"{message}. An operator is singular, so the other terms must fix the mean, and may be too weak for that"
+        return f"{message}. An operator is singular, so check also that another term fixes the mean"
     return message

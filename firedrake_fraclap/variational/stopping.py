@@ -186,7 +186,9 @@ class Stopping:
         self.terms = terms.sum(axis=0) + operators
         blocks, slow = np.transpose([self._size(each) for each in terms + uncancelled]), self._size(operators)
         own = blocks.diagonal() + slow
-        scales = np.where(own > 0, own, blocks.sum(axis=1)) * self._independence(x, slow)
+        scales = np.where(own > 0, own, blocks.sum(axis=1))
+        if len(slow) > 1:  # plain sums miss an exchange of gradients
+            scales *= np.min([self._independence(x, slow, each) for each in (np.ones(len(x)), self._atoms.noise)], 0)
         scales = np.where(slow > 0, np.minimum(scales, _OUTWEIGHED * slow), scales)
         with np.errstate(all="ignore"):
             for _ in scales[1:]:
@@ -194,17 +196,15 @@ class Stopping:
                 scales = np.minimum(scales, limits.min(axis=0))
         return scales
 
-    def _independence(self, x: Array, slow: Array) -> Array:
-        """For each atom, what is left of the sum of its equations beside those of the others, times a margin, up to 1.
+    def _independence(self, x: Array, slow: Array, weights: Array) -> Array:
+        """For each atom, what is left of a weighted sum of its equations beside the others', times a margin, up to 1.
 
         That finds a fast exchange between fields that no operator enters.
         """
         atoms, jacobian = self._atoms, self._jacobian
-        if len(slow) == 1:
-            return np.ones(1)
         sizes, counts = atoms.largest(x)[self._labels] * self.free, atoms.sum(self.free)
-        ones = [self.free & (self._labels == label) for label in range(len(slow))]
-        slopes = [sizes * jacobian.local(1.0 * each, not self._transposed) for each in ones]
+        rows = [weights * (self.free & (self._labels == label)) for label in range(len(slow))]
+        slopes = [sizes * jacobian.local(each, not self._transposed) for each in rows]
         stacked = np.vstack([atoms.gathered(slopes), np.diag(slow * np.sqrt(counts))])
         if not np.isfinite(lengths := np.linalg.norm(stacked, axis=0)).all():
             return np.ones(len(slow))

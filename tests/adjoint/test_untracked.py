@@ -223,3 +223,29 @@ def test_boundary_data_stays_where_another_functional_has_moved_it(is_made_on_ta
             Control(m).update(fd.Function(V).assign(2))
             assert by_f(f) == pytest.approx(4)
         assert [by_m(fd.Function(V).assign(3)), by_f(f)] == pytest.approx([9, 1 if is_made_on_tape else 9])
+
+
+@pytest.mark.parametrize("shared", ["a Constant", "boundary data"])
+def test_an_operand_agrees_with_its_operator_on_what_they_share(shared):
+    V = square(3)
+
+    def model(loop, m):
+        t, g, total = fd.Constant(1.0), fd.Function(V), 0
+        A = FracLap(V, 0.5, coefficient=t, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
+        for k in loop(2):
+            t.assign(k + 1.0)
+            g.dat.data[:] = k + 1
+            total += fd.assemble(A(m**2 * (t if shared == "a Constant" else g)) ** 2 * dx)
+        return total
+
+    check_tape(model, [V])
+
+
+def test_a_constant_that_is_set_behind_the_tape_is_still_a_control():
+    V, s = square(3), fd.Constant(0.3)
+    A = FracLap(V, s, tol=1e-10)
+    A.solve(1.0)
+    s.assign(0.5, annotate=False)
+    J = ReducedFunctional(fd.assemble(A.solve(1.0) * dx), Control(s))
+    with stop_annotating(), pytest.warns(UserWarning, match="behind the tape"):
+        assert J(fd.Constant(0.8)) == pytest.approx(fd.assemble(FracLap(V, 0.8, tol=1e-10).solve(1.0) * dx))

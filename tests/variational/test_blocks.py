@@ -266,11 +266,12 @@ def test_a_symbol_under_which_the_krylov_method_loses_touch(parameters):
 
 
 @pytest.mark.parallel(2)
-@pytest.mark.parametrize("parameters", [{"pc_type": "sor"}, {"pc_type": "bjacobi"}], ids=str)
-def test_a_zero_on_the_diagonal_of_one_rank(parameters):
-    V = square(6)
-    A, u, (x, y) = FracLap(V, 0.5), fd.Function(V), fd.SpatialCoordinate(V.mesh())
-    F = (A(u) + fd.conditional(fd.max_value(x, y) < 0.34, 0, 1) * u - 1) * fd.TestFunction(V) * dx
+@pytest.mark.parametrize("kind", ["sor", "bjacobi", "fieldsplit"])
+def test_a_zero_on_the_diagonal_of_one_rank(kind):
+    V, parameters = square(6), {"pc_type": kind, **({"fieldsplit_pc_type": "sor"} if kind == "fieldsplit" else {})}
+    A, u, (x, y) = FracLap(V, 0.5), fd.Function(V * V), fd.SpatialCoordinate(V.mesh())
+    (a, b), (p, q) = fd.split(u), fd.TestFunctions(V * V)
+    F = ((A(a) + fd.conditional(fd.max_value(x, y) < 0.34, 0, 1) * a + b - 1) * p + (b - a) * q) * dx
     FractionalSolver(F, u).solve()
     right = u.copy(deepcopy=True)
     with pytest.warns(UserWarning, match="taken its place"):

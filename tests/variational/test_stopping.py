@@ -438,12 +438,38 @@ def test_a_line_search_ends_no_solve_by_its_own_tolerances(search):
             solver.solve()
 
 
+@pytest.mark.filterwarnings("error:.*taken its place")
 @pytest.mark.parametrize("kind", ["ksponly", "newtontr", "qn"])
 def test_a_solve_with_bounds_leaves_the_method_as_it_was(kind):
     V = square(4)
     u, results = fd.Function(V), []
     F = (FracLap(V, 0.5)(u) + u**3 - 5) * fd.TestFunction(V) * dx
     solver = FractionalSolver(F, u, solver_parameters={"snes_type": kind, "snes_max_it": 200})
-    for bounds in None, (fd.Function(V), fd.Function(V).assign(0.1)), None:
+    for bounds in None, (fd.Function(V), fd.Function(V).assign(0.9)), None:
         u.zero(), solver.solve(bounds), results.append((solver.snes.getType(), gather(u)))
     assert results[2][0] == kind and results[2][1] == pytest.approx(results[0][1], rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["gmres", "cg"])
+def test_a_norm_through_a_preconditioner_without_the_operator_is_not_believed(method):
+    V = square(8)
+    u, (x, y) = fd.Function(V), fd.SpatialCoordinate(V.mesh())
+    F = (FracLap(V, 1)(u) + 5 * fd.exp(-200 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)) * u - 10) * fd.TestFunction(V) * dx
+    FractionalSolver(F, u).solve()
+    right, parameters = u.copy(deepcopy=True), {"snes_type": "ksponly", "ksp_rtol": 1e-8, "pc_type": "jacobi"}
+    with pytest.warns(UserWarning, match="taken its place"):
+        FractionalSolver(F, u.zero(), solver_parameters={**parameters, "ksp_type": method}).solve()
+    assert distance(u, right) < 1e-6
+
+
+def test_a_stiff_exchange_of_gradients_hides_no_slow_equation():
+    V = square(12)
+    W, x = V * V * V, fd.SpatialCoordinate(V.mesh())[0]
+    w, (p, q, r) = fd.Function(W).assign(1), fd.TestFunctions(W)
+    a, b, c = fd.split(w)
+    rest = (a - 1 - fd.cos(3 * x)) * p + (b - a) * q + (2 * c - b) * r + 1e8 * inner(grad(b - c), grad(q - r))
+    rest += inner(grad(b), grad(q)) + inner(grad(c), grad(r))
+    FractionalSolver((FracLap(V, 1, bcs=None)(a) * p + rest) * dx, w).solve()
+    found, steps = w.copy(deepcopy=True), {"snes_convergence_test": "skip", "snes_max_it": 5}
+    fd.solve((inner(grad(a), grad(p)) + rest) * dx == 0, w.assign(1), solver_parameters=steps)
+    assert distance(found, w) < 1e-7
