@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -70,19 +70,24 @@ def white_noise(pencil: Pencil, nullspace: NullSpace) -> Array:
     return nullspace.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0]
 
 
-def enclose(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array, mass_floor: float) -> Spectrum:
-    """Bound the spectrum: above by Gershgorin's theorem, below from the lowest eigenvalue. ``start`` is the probe's."""
-    scaled = pencil.K.mat.duplicate(copy=True)
+def enclose(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array, known: Spectrum) -> Spectrum:
+    """Add to what is ``known`` a bound from the lowest eigenvalue. ``start`` is the probe's vector."""
+    lowest, stiffness = _lowest_eigenvalue(pencil, nullspace, inverse, start)
+    return replace(known, lower=MARGIN * lowest, stiffness=stiffness)
+
+
+def bound_above(pencil: Pencil) -> Spectrum:
+    """By Gershgorin's theorem. That takes a copy of ``K``, so it comes before a solver takes its memory."""
+    floor, scaled = _mass_floor(pencil), pencil.K.mat.duplicate(copy=True)
     scale = scaled.createVecLeft()
     scale.array[:] = pencil.M.diagonal**-0.5
     scaled.diagonalScale(scale, scale)
-    upper = scaled.norm(PETSc.NormType.INFINITY) / mass_floor
+    upper = scaled.norm(PETSc.NormType.INFINITY) / floor
     scaled.destroy()
-    lowest, stiffness = _lowest_eigenvalue(pencil, nullspace, inverse, start)
-    return Spectrum(MARGIN * lowest, upper, mass_floor, stiffness)
+    return Spectrum(0.0, upper, floor, np.inf)
 
 
-def mass_floor(pencil: Pencil) -> float:
+def _mass_floor(pencil: Pencil) -> float:
     """A lower bound on the eigenvalues of ``diag(M)⁻¹ M``, by Lanczos' method.
 
     For a finite element mass matrix they depend on the element alone, so a few steps do on any mesh.

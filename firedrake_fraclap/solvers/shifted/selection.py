@@ -14,7 +14,7 @@ from ...quadrature.scheme import BATCH
 from ..errors import Unsuitable
 from ..nullspace import NullSpace
 from ..pencil import Pencil
-from ..spectrum import Spectrum, enclose, mass_floor, tiny_shift, white_noise
+from ..spectrum import Spectrum, bound_above, enclose, tiny_shift, white_noise
 from .factors import MOST_KEPT, DirectSolver, can_factor, factor_bytes
 from .hierarchy import Geometry
 from .interface import Batch, ShiftedSolver, Solutions
@@ -80,11 +80,11 @@ class Solvers:
 
     def spectrum(self) -> Spectrum:
         """Bound the spectrum. That takes a solver which can tell a definite matrix, so maybe not the user's."""
-        pencil, nullspace, floor = self._pencil, self._nullspace, mass_floor(self._pencil)
+        pencil, nullspace, known = self._pencil, self._nullspace, bound_above(self._pencil)
         if self._options.multigrid and not self._always_factors:
             try:
                 solver, start = self._climb()
-                return enclose(pencil, nullspace, solver, start, floor)
+                return enclose(pencil, nullspace, solver, start, known)
             except Unsuitable:
                 if self._options.automatic:
                     raise
@@ -96,7 +96,7 @@ class Solvers:
             solver, _, start = ladder.climb()
             self._private_coarsenings += ladder.coarsenings
         with contextlib.closing(solver):
-            return enclose(pencil, nullspace, solver, start, floor)
+            return enclose(pencil, nullspace, solver, start, known)
 
     def choose(self, stages: list[Array]) -> None:
         """Pick the solver for a call with these shifts in each stage."""
