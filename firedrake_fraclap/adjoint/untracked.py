@@ -60,10 +60,9 @@ class _Origin:
 
     def __init__(self, whole: Terminal, last: _Origin | None) -> None:
         tape, self.variable = get_working_tape(), whole.block_variable
-        self.tape, self._blocks = id(tape), weakref.ref(tape.get_blocks())
+        self._blocks = weakref.ref(tape.get_blocks())
         self.is_first = last is None or not last.is_recording
-        is_cleared = last is not None and last.variable is self.variable and last.tape == self.tape
-        self.variable.save_output(overwrite=is_cleared)
+        self.variable.save_output(overwrite=False)
         self.value = self.variable.saved_output
         if _checkpoint(self.variable) is None or (
             _differ(whole, self.value) and (tape.recompute_count or not self.history.made or _copies_live(whole))
@@ -77,7 +76,7 @@ class _Origin:
 
     @cached_property
     def history(self) -> _History:
-        """It takes a pass over the tape."""
+        """It may take a pass over the tape."""
         return _History(self.variable)
 
 
@@ -87,6 +86,8 @@ class _History:
     def __init__(self, variable: BlockVariable) -> None:
         made, inputs = set(), {variable: None}  # in one order on all ranks
         for block in reversed(get_working_tape().get_blocks()):
+            if all(each.creation_timestep < 0 for each in inputs):
+                break
             if outputs := inputs.keys() & block.get_outputs():
                 made |= outputs
                 inputs = dict.fromkeys([*(each for each in inputs if each not in outputs), *block.get_dependencies()])
@@ -135,7 +136,7 @@ class _Change:
 
 
 def _change_of(terminal: Terminal) -> _Change | None:
-    """A terminal's first value may have changed before any block read it, so that is always kept."""
+    """An output may have changed before any block read it. So a Constant's value is kept, and a Function's first."""
     link(terminal)
     whole, indices = terminal, list[int]()
     while found := place(whole):  # a part's own variable is that of its last use; a replay reads the whole
@@ -144,7 +145,10 @@ def _change_of(terminal: Terminal) -> _Change | None:
     base, on_tape = origin.value, origin.variable.saved_output
     for index in indices:
         base, on_tape = part_of(base, index), part_of(on_tape, index)
-    is_unsure = origin.is_first and origin.variable.creation_timestep >= 0 and not isinstance(terminal, fd.Constant)
+    if get_working_tape().recompute_count and not _differ(terminal, on_tape):
+        base = on_tape  # it has been set to where a replay left it
+    is_cheap = not hasattr(terminal, "fraclap_float") if isinstance(terminal, fd.Constant) else origin.is_first
+    is_unsure = is_cheap and origin.variable.creation_timestep >= 0
     if is_unsure or _differ(terminal, base) or _differ(terminal, on_tape):
         return _Change(terminal, base, origin)
     return None

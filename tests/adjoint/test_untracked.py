@@ -249,3 +249,43 @@ def test_a_constant_that_is_set_behind_the_tape_is_still_a_control():
     J = ReducedFunctional(fd.assemble(A.solve(1.0) * dx), Control(s))
     with stop_annotating(), pytest.warns(UserWarning, match="behind the tape"):
         assert J(fd.Constant(0.8)) == pytest.approx(fd.assemble(FracLap(V, 0.8, tol=1e-10).solve(1.0) * dx))
+
+
+def test_a_constant_that_is_set_on_the_tape_and_then_behind_it():
+    V = square(3)
+
+    def model(loop, m):
+        t, total = fd.Constant(5.0), 0
+        A = FracLap(V, 0.5, coefficient=t, tol=1e-10)
+        for k in loop(2):
+            t.assign(7.0), t.assign(k + 1.0, annotate=False)
+            total += fd.assemble(A.solve(m) ** 2 * dx)
+        return total
+
+    check_tape(model, [V])
+
+
+@pytest.mark.parallel([1, 2])
+def test_later_recordings_leave_an_earlier_one_alone(tape):
+    V = square(3)
+    f, g, t = noise(V), fd.Function(V), fd.Constant(1.0)
+    A = FracLap(V, 0.5, coefficient=t, bcs=fd.DirichletBC(V, g, 1), tol=1e-10)
+    j = fd.assemble(A.solve(f) ** 2 * dx)
+    J = ReducedFunctional(j, Control(f), tape=tape.copy())
+    tape.clear_tape()
+    for k in range(20):
+        t.assign(k + 2.0, annotate=False), g.assign(k + 1.0, annotate=False), A.solve(f)
+        set_working_tape(Tape())
+    with stop_annotating():
+        assert J(f) == pytest.approx(j, rel=1e-9)
+
+
+def test_a_boundary_control_that_is_set_to_the_last_replay():
+    V = square(3)
+    g = fd.Function(V).assign(fd.Constant(1), annotate=False)
+    A, two = FracLap(V, 0.5, bcs=fd.DirichletBC(V, g, "on_boundary")), fd.Function(V).assign(2.0)
+    for _ in range(2):
+        J = ReducedFunctional(fd.assemble(A.solve(0) * dx), Control(g))
+        with stop_annotating():
+            assert J(two) == pytest.approx(2)
+            g.assign(two)
