@@ -20,6 +20,7 @@ import numpy as np
 from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 from pyadjoint import get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
+from pyadjoint.placeholder import Placeholder
 
 from ..checks import warn
 from ..discretisation.terminals import Terminal, arrays, exchange_if_component
@@ -171,7 +172,9 @@ def _checkpoint(variable: BlockVariable) -> Any:
 
 
 def _is_updated(variable: BlockVariable, first: Any) -> bool:
-    """Whether an input has another value than at first, as after ``Control.update``."""
+    """Whether an input has another value than at first, as after ``Control.update``, or may have at any time."""
+    if isinstance(variable, Placeholder):
+        return True
     if first is None or variable.checkpoint is None or variable.checkpoint is first:
         return False
     now = variable.saved_output

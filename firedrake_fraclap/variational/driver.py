@@ -116,17 +116,17 @@ class Driver(fd.NonlinearVariationalSolver):
             self._unbounded = None if snes.getType() == "newtonls" else (snes.getType(), search)
             self._become(_ACTIVE_SET, search)
         elif not is_bounded and self._unbounded is not None:
-            snes.reset()  # or it would keep the bounds
             self._become(*self._unbounded)
             self._unbounded = None
 
     def _become(self, kind: str, search: str) -> None:
-        snes = self.snes
+        snes, pc = self.snes, self.snes.ksp.pc
         options = petsctools.OptionsManager(of_method(kind, self.parameters), default_prefix="fractional")
+        snes.ksp.setPC(PETSc.PC().create(snes.comm))  # the user's must keep its prefix and its splits
+        if kind != _ACTIVE_SET:
+            snes.reset()  # or it would keep the bounds
         snes.setType(kind)
         snes.getLineSearch().setType(search)
-        pc = snes.ksp.pc
-        snes.ksp.setPC(PETSc.PC().create(snes.comm))  # the user's must keep its prefix
         options.set_from_options(snes)
         snes.setOptionsPrefix(self.options_prefix)
         snes.ksp.setPC(pc)

@@ -107,8 +107,8 @@ class Preconditioning:
                 raise
         if _is_fractional(given):
             return solve()
-        ksp.reset()
         ksp.setPC(PETSc.PC().create(ksp.comm))
+        ksp.reset()  # without the user's, whose splits would lose their options
         ksp.pc.setOptionsPrefix(given.getOptionsPrefix())
         _make_fractional(ksp.pc)
         try:

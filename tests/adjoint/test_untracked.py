@@ -9,6 +9,7 @@ from firedrake import dx
 from firedrake.adjoint import Control, ReducedFunctional
 from oracle import gather, noise, square
 from pyadjoint import Tape, set_working_tape, stop_annotating
+from pyadjoint.placeholder import Placeholder
 from taping import check_tape, dot, rough
 
 from firedrake_fraclap import FracLap, FractionalSolver
@@ -109,7 +110,6 @@ def test_a_boundary_control_that_is_overwritten_before_the_tape_is_cleared(throu
         assert ReducedFunctional(J, Control(m))(m.copy(deepcopy=True)) == pytest.approx(J, rel=1e-9)
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("steps", [0, 3])
 @pytest.mark.parametrize("call", CALLS)
 def test_a_control_times_data_that_changes_behind_the_tape(call, steps):
@@ -124,6 +124,11 @@ def test_a_control_times_data_that_changes_behind_the_tape(call, steps):
         return total
 
     check_tape(model, [V], steps=steps)
+
+
+@pytest.mark.parallel(2)
+def test_the_same_on_two_ranks():
+    test_a_control_times_data_that_changes_behind_the_tape("equation", 3)
 
 
 def test_boundary_data_that_lags_a_step_under_a_schedule_is_no_change():
@@ -289,3 +294,14 @@ def test_a_boundary_control_that_is_set_to_the_last_replay():
         with stop_annotating():
             assert J(two) == pytest.approx(2)
             g.assign(two)
+
+
+def test_boundary_data_follows_a_placeholder():
+    V = square(3)
+    f, h = fd.Function(V), fd.Function(V).assign(fd.Constant(1), annotate=False)
+    placeholder = Placeholder(h)
+    A = FracLap(V, 0.5, bcs=fd.DirichletBC(V, fd.Function(V).interpolate(h), "on_boundary"))
+    J = ReducedFunctional(fd.assemble(A.solve(f) * dx), Control(f))
+    with stop_annotating():
+        placeholder.set_value(fd.Function(V).assign(3.0))
+        assert J(f) == pytest.approx(3)

@@ -57,6 +57,7 @@ def test_mass_is_conserved_to_rounding_at_any_tol(kind, solver):
     assert fd.assemble(u * fd.dx) == pytest.approx(before, rel=1e-13)
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_a_thousand_changing_steps():
     V = square(5)
     u, tau = noise(V), fd.Constant(0)

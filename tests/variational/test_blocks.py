@@ -284,3 +284,21 @@ def test_a_misspelt_package_is_an_error_and_no_reason_to_fall_back():
     split = {"pc_type": "fieldsplit", "fieldsplit_1": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumsp"}}
     with pytest.raises(Exception, match="mumsp"):
         FractionalSolver(F, w, bc, solver_parameters=split).solve()
+
+
+@pytest.mark.parametrize("event", ["a failure", "bounds"])
+def test_the_blocks_keep_their_preconditioners(event):
+    F, w, bc, _ = coupled(square(4))
+    split = {"pc_type": "fieldsplit", "fieldsplit_0": FRACTIONAL, "fieldsplit_1": LOCAL["lu"], "snes_type": "newtontr"}
+    solver, ksp_types = FractionalSolver(F, w, bc, solver_parameters=split), []
+    for is_later in False, True:
+        if is_later and event == "bounds":
+            solver.solve(tuple(fd.Function(w.function_space()).assign(each) for each in (-9, 0.5)))
+        elif is_later:
+            w.zero(), solver.snes.ksp.setTolerances(max_it=1), solver.snes.setType("newtonls")
+            with pytest.raises(fd.ConvergenceError):
+                solver.solve()
+            solver.snes.ksp.setTolerances(max_it=100)
+        w.zero(), solver.solve()
+        ksp_types.append([each.pc.getType() for each in solver.snes.ksp.pc.getFieldSplitSubKSP()])
+    assert ksp_types == [["python", "lu"]] * 2
