@@ -119,6 +119,7 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
     for _ in range(5000):
         nullspace.remove(direction)
         subspace.add(direction)
+        del direction  # the peak of memory is in this loop
         projection = subspace.projection
         values, coefficients = projection.ritz(shift)
         if (projection.stiffness.diagonal() < 0).any():
@@ -126,20 +127,29 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
         if not len(values):
             raise SolveFailure("the search for the lowest eigenvalue left the range of floating point; change units")
         mode = coefficients[0] @ projection.vectors
-        force, inertia = pencil.K(mode), pencil.M(mode)
-        energy, norm, stiffness = total(pencil.comm, [mode @ force, mode @ inertia, mode**2 @ pencil.K.diagonal])
-        value, stiffness = float(energy / norm), float(stiffness / norm)
+        value, stiffness, residual = _rayleigh(pencil, mode)
         if value < 20 * EPS * stiffness:
             raise ValueError(NOT_DEFINITE)
-        residual = nullspace.split_load(force - value * inertia)[0]
+        residual = nullspace.split_load(residual)[0]
         direction = inverse.precondition(shift, residual)
         # The residual's norm in K⁻¹, against the mode's in K. Rounding leaves it no smaller than the second term.
         relative = pencil.dot(residual, direction) * (value + shift) / (inverse.quality * value**2)
         if relative < 1e-4 + (10 * EPS * stiffness / value) ** 2:
             return value, stiffness
+        del residual
         if subspace.full:
             subspace.clear()
             subspace.add(mode)
             subspace.add(mode - previous)
         previous = mode
     raise SolveFailure("the search for the lowest eigenvalue did not converge")
+
+
+def _rayleigh(pencil: Pencil, mode: Array) -> tuple[float, float, Array]:
+    """A vector's quotients with ``K`` and with its diagonal, and its residual."""
+    diagonal = mode**2 @ pencil.K.diagonal
+    force, inertia = pencil.K(mode), pencil.M(mode)
+    energy, norm, diagonal = total(pencil.comm, [mode @ force, mode @ inertia, diagonal])
+    inertia *= energy / norm
+    force -= inertia
+    return float(energy / norm), float(diagonal / norm), force
