@@ -16,6 +16,7 @@ from .call import Call
 from .gradients import Gradient, Pullback
 from .inputs import Inputs
 from .linearisation import Linearisation
+from .parts import direction_of
 from .tangents import tangents
 
 Relevant = list[tuple[int, BlockVariable]]
@@ -63,8 +64,9 @@ class FracLapBlock(Block):
 
     def prepare_evaluate_tlm(self, inputs: list[Any], tlm_inputs: list[Any], relevant: Relevant) -> list[fd.Function]:
         pairs = zip(self._call.dependencies, tlm_inputs, strict=True)
+        directions = [(each, direction_of(each, change)) for each, change in pairs if change is not None]
         with self._linearised(inputs) as point:
-            return tangents(point, [(each, direction) for each, direction in pairs if direction is not None])
+            return tangents(point, directions)
 
     def evaluate_tlm_component(
         self, inputs: list[Any], tlm_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None

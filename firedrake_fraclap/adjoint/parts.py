@@ -75,6 +75,11 @@ def as_direction(change: Any, space: Any) -> Field:
     return _blank(space) if change is None else copy_of(_blank(space).assign(change))
 
 
+def direction_of(dependency: object, change: Any) -> Any:
+    """The same for any dependency. Only that of a Function or a Cofunction needs it."""
+    return as_direction(change, dependency.function_space()) if isinstance(dependency, Field) else change
+
+
 def _blank(space: Any) -> Field:
     """Zero. Assembly reads any Function on a component's space with the stride of a whole, so it gets one."""
     if is_dual(space) or space.component is None or space.parent.block_size == 1:

@@ -31,8 +31,9 @@ Pairs = list[tuple[Any, Any]]
 
 _NOTE = "fraclap_origin"
 _AMBIGUOUS = (
-    "{} depends on a control, and was also changed behind the tape. Replays and derivatives take that change as an "
-    "added amount, which is wrong if the values were overwritten; change it with annotation on"
+    "{}, or the Function that it is a part of, depends on a control, and was also changed behind the tape. Replays and "
+    "derivatives take that change as an added amount, which is wrong if the values were overwritten; change it with "
+    "annotation on, or clear the tape between recordings"
 )
 _OVERRULED = (
     "a Constant is a control, and was also set behind the tape. A replay gives it the control's value in every call; "

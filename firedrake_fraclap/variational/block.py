@@ -20,7 +20,7 @@ from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency, geometry
 from ..adjoint.gradients import Gradient
 from ..adjoint.inputs import Inputs
 from ..adjoint.marker import NO_DERIVATIVE, Marker
-from ..adjoint.parts import as_direction, copy_of, write
+from ..adjoint.parts import copy_of, direction_of, write
 from ..adjoint.schedules import require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
 from ..discretisation.terminals import Field, Terminal, Values, among, terminals, unique
@@ -162,7 +162,7 @@ class SolverBlock(Block):
         pairs = zip(self._inputs, tlm_inputs, strict=True)
         directions = [(each, direction) for each, direction in pairs if direction is not None and self._has_role(each)]
         with self._linearised(inputs, [each for each, _ in directions]) as (values, newton, actives):
-            directions = [(each, _as_field(each, direction)) for each, direction in directions]
+            directions = [(each, direction_of(each, direction)) for each, direction in directions]
             change: Array = np.zeros(len(newton.fixed))
             in_equation = [(each, direction) for each, direction in directions if among(each, self._in_equation)]
             for one in self._data:
@@ -231,10 +231,6 @@ class SolverBlock(Block):
                 newton,
                 newton.linearise_solution(self._limits(values), values).active,
             )
-
-
-def _as_field(dependency: Dependency, direction: Any) -> Any:
-    return as_direction(direction, dependency.function_space()) if isinstance(dependency, Field) else direction
 
 
 def _derivatives(data: Dirichlet, values: Values) -> BoundaryDerivatives:

@@ -263,3 +263,13 @@ def test_a_schedule_with_two_functionals_parts_and_data_that_changes_behind_it(s
     scheduled = Tape()
     scheduled.enable_checkpointing(schedule())
     assert numbers(scheduled) == pytest.approx(numbers(Tape()), rel=1e-8)
+
+
+def test_a_taped_float_that_is_assigned_to_a_coefficient():
+    V = square(3)
+
+    def model(loop, m):
+        kappa = fd.Function(fd.FunctionSpace(V.mesh(), "R", 0)).assign(fd.assemble(m**2 * dx))
+        return fd.assemble(FracLap(V, 0.5, coefficient=kappa, tol=1e-10).solve(m) ** 2 * dx)
+
+    check_tape(model, [V])
