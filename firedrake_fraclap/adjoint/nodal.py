@@ -25,7 +25,7 @@ from ..quadrature.rule import Array
 from .block import Relevant
 from .call import NO_CONSTANTS, NO_MESH, Dependency, geometry
 from .inputs import Inputs
-from .parts import as_direction
+from .parts import direction_of
 from .sources import Direction, derivative, real_gradient, zero_gradient
 
 _NUDGE = 1e-4  # of a cell: far above the rounding in its coordinates
@@ -223,7 +223,7 @@ class NodalBlock(Block):
     def _directions(self) -> list[Direction]:
         changes = [variable.tlm_value for variable in self.get_dependencies()]
         moved = [(self._differentiable(index), change) for index, change in enumerate(changes) if change is not None]
-        return [(each, as_direction(change, each.function_space())) for each, change in moved]
+        return [(each, direction_of(each, change)) for each, change in moved]
 
     def _differentiable(self, index: int) -> Field:
         dependency = self._map.dependencies[index]

@@ -109,20 +109,13 @@ class _History:
 
 
 class _Change:
-    """A terminal was ``live`` in a call, where its origin has ``base`` and the tape may have yet another value."""
+    """A terminal was ``live`` in a call, where the tape may have another value. A ``base`` is its origin's."""
 
-    def __init__(self, terminal: Terminal, base: Terminal, origin: _Origin) -> None:
-        self._base = base if _differ(terminal, base) else None
-        self._live = base if self._base is None else copy_of(terminal)
+    def __init__(self, name: str, live: Terminal, base: Terminal | None, origin: _Origin) -> None:
+        self._name, self._live, self._base = name, live, base
         self._variable, self._checkpoint, self._history = origin.variable, _checkpoint(origin.variable), origin.history
-        self._name, self._is_control = "" if isinstance(terminal, fd.Constant) else terminal.name(), False
 
     def __call__(self, on_tape: Terminal) -> Terminal:
-        if self._base is not None and isinstance(self._live, fd.Constant):
-            self._is_control |= self._variable.is_control  # nobody adds to a Constant
-            if self._is_control:
-                warn(_OVERRULED, UserWarning)
-            return on_tape if self._is_control and _checkpoint(self._variable) is not self._checkpoint else self._live
         is_controlled = self._history.is_controlled()
         if self._base is not None and is_controlled:
             warn(_AMBIGUOUS.format(self._name), UserWarning)
@@ -137,7 +130,21 @@ class _Change:
         return result
 
 
-def _change_of(terminal: Terminal) -> _Change | None:
+class _SetConstant:
+    """One that was set to ``live`` behind the tape. Nobody adds to a Constant, so that stands but for a control."""
+
+    def __init__(self, live: fd.Constant, origin: _Origin) -> None:
+        self._live, self._variable, self._checkpoint = live, origin.variable, _checkpoint(origin.variable)
+        self._is_control = False
+
+    def __call__(self, on_tape: Terminal) -> Terminal:
+        self._is_control |= self._variable.is_control
+        if self._is_control:
+            warn(_OVERRULED, UserWarning)
+        return on_tape if self._is_control and _checkpoint(self._variable) is not self._checkpoint else self._live
+
+
+def _change_of(terminal: Terminal) -> _Change | _SetConstant | None:
     """An output may have changed before any block read it. So a Constant's value is kept, and a Function's first."""
     link(terminal)
     whole, indices = terminal, list[int]()
@@ -147,13 +154,15 @@ def _change_of(terminal: Terminal) -> _Change | None:
     base, on_tape = origin.value, origin.variable.saved_output
     for index in indices:
         base, on_tape = part_of(base, index), part_of(on_tape, index)
-    if get_working_tape().recompute_count and not _differ(terminal, on_tape):
+    is_off_tape, is_constant = _differ(terminal, on_tape), isinstance(terminal, fd.Constant)
+    if get_working_tape().recompute_count and not is_off_tape:
         base = on_tape  # it has been set to where a replay left it
-    is_cheap = not hasattr(terminal, "fraclap_float") if isinstance(terminal, fd.Constant) else origin.is_first
+    if is_off_tape if base is on_tape else _differ(terminal, base):
+        live = copy_of(terminal)
+        return _SetConstant(live, origin) if is_constant else _Change(terminal.name(), live, base, origin)
+    is_cheap = not hasattr(terminal, "fraclap_float") if is_constant else origin.is_first
     is_unsure = is_cheap and origin.variable.creation_timestep >= 0
-    if is_unsure or _differ(terminal, base) or _differ(terminal, on_tape):
-        return _Change(terminal, base, origin)
-    return None
+    return _Change("", base, None, origin) if is_off_tape or is_unsure else None
 
 
 def _origin_of(whole: Terminal) -> _Origin:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -70,21 +70,26 @@ def white_noise(pencil: Pencil, nullspace: NullSpace) -> Array:
     return nullspace.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0]
 
 
-def enclose(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array, known: Spectrum) -> Spectrum:
-    """Add to what is ``known`` a bound from the lowest eigenvalue. ``start`` is the probe's vector."""
+def enclose(
+    pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array, above: tuple[float, float]
+) -> Spectrum:
+    """Add a bound from the lowest eigenvalue to those from ``above``. ``start`` is the probe's vector."""
     lowest, stiffness = _lowest_eigenvalue(pencil, nullspace, inverse, start)
-    return replace(known, lower=MARGIN * lowest, stiffness=stiffness)
+    return Spectrum(MARGIN * lowest, *above, stiffness)
 
 
-def bound_above(pencil: Pencil) -> Spectrum:
-    """By Gershgorin's theorem. That takes a copy of ``K``, so it comes before a solver takes its memory."""
+def bound_above(pencil: Pencil) -> tuple[float, float]:
+    """A :class:`Spectrum`'s ``upper``, by Gershgorin's theorem, and its ``mass_floor``.
+
+    That takes a copy of ``K``, so it comes before a solver takes its memory.
+    """
     floor, scaled = _mass_floor(pencil), pencil.K.mat.duplicate(copy=True)
     scale = scaled.createVecLeft()
     scale.array[:] = pencil.M.diagonal**-0.5
     scaled.diagonalScale(scale, scale)
     upper = scaled.norm(PETSc.NormType.INFINITY) / floor
     scaled.destroy()
-    return Spectrum(0.0, upper, floor, np.inf)
+    return upper, floor
 
 
 def _mass_floor(pencil: Pencil) -> float:

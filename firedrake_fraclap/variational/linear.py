@@ -7,6 +7,7 @@ import numpy as np
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
 from .driver import Driver
+from .fallback import with_fallback
 from .fields import local_values
 from .krylov import Krylov
 from .means import hides_error
@@ -43,7 +44,7 @@ class Linear:
 
     def _run(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
         driver = self._driver
-        return driver.preconditioning.with_fallback(driver.snes.ksp, lambda: self._run_once(load, transposed))
+        return with_fallback(driver.preconditioning, driver.snes.ksp, lambda: self._run_once(load, transposed))
 
     def _run_once(self, load: Array, transposed: bool) -> tuple[Array, Stopping]:
         driver, krylov, u = self._driver, self._krylov, self._jacobian.chain.u

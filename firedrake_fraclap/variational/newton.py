@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +23,7 @@ from .chain import Chain
 from .conditions import Conditions
 from .driver import Driver
 from .equation import Equation
+from .fallback import with_fallback
 from .fields import local_values, set_values
 from .jacobian import Jacobian
 from .krylov import Krylov
@@ -106,6 +106,7 @@ class Newton:
         """
         self.driver.allow_bounds(bounds is not None)
         self._begin(bounds, values)
+        self.snes.setResetCounters(True)
         first = self._x
         self._iterate(first)
         if self._judged is not None and (vanished := self._stopping.vanished).any():
@@ -207,7 +208,7 @@ class Newton:
         self._move_to(np.where(self.fixed, self._guess, self._box.clip(null(self._x))))
 
     def _iterate(self, first: Array) -> None:
-        self.driver.preconditioning.with_fallback(self.snes.ksp, lambda: self._iterate_loosely(first))
+        with_fallback(self.driver.preconditioning, self.snes.ksp, lambda: self._iterate_loosely(first))
 
     def _iterate_loosely(self, first: Array) -> None:
         """Loose linear solves can lead Newton's method astray, and then it starts again with exact ones."""
@@ -216,8 +217,7 @@ class Newton:
         except (ConvergenceError, PETSc.Error) as error:
             if not self.krylov.was_loose or getattr(error, "ierr", NOT_CONVERGED) != NOT_CONVERGED:
                 raise
-            with self._counting_on():
-                self._run(first, may_be_loose=False)
+            self._run(first, may_be_loose=False)
 
     def _run(self, first: Array, may_be_loose: bool) -> None:
         snes, krylov = self.snes, self.krylov
@@ -237,6 +237,8 @@ class Newton:
                 if krylov.guard.error is None and not isinstance(error.__cause__, Exception):
                     raise
                 krylov.guard.error = krylov.guard.error or error.__cause__
+            finally:
+                snes.setResetCounters(False)  # the linear iterations of further runs in this solve add to these
         if krylov.guard.error is not self._outside_domain:
             raise krylov.guard.error
         # A line search may claim success by itself, as after a step that is small beside the largest field.
@@ -255,18 +257,8 @@ class Newton:
 
     def _iterate_again(self, first: Array) -> None:
         steps = self.snes.getIterationNumber()
-        with self._counting_on():
-            self._iterate(first)
+        self._iterate(first)
         self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
-
-    @contextmanager
-    def _counting_on(self) -> Iterator[None]:
-        """For a further run of the SNES within one solve, whose linear iterations add to those so far."""
-        self.snes.setResetCounters(False)
-        try:
-            yield
-        finally:
-            self.snes.setResetCounters(True)
 
     def _settle_means(self) -> bool:
         """Take exact Newton steps for as long as the residual hides an error. The answer is whether that succeeded."""

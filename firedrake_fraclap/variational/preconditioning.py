@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TypeVar
 
 import firedrake as fd
 import numpy as np
@@ -15,7 +14,6 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.matrix_free.operators import find_sub_block
 from petsc4py import PETSc
 
-from ..checks import warn
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .fields import Mask
@@ -31,16 +29,9 @@ CONTEXT_KEY = "firedrake_fraclap"
 _PETSC_DEFAULTS = (None, "ilu", "icc", "bjacobi", "jacobi")
 _EXACT = ("lu", "cholesky")
 _MULTIGRID = ("gamg", "hypre", "ml", "mg")
-_REPLACED = (
-    "the linear solves failed under pc_type {}, whose matrices lack the operators, so FractionalPC has taken its "
-    "place. Leave the preconditioner's options out, or give it a `Jp`. The failure was: {}"
-)
 
 NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
-_USERS_ERRORS = (NOT_CONVERGED, 86, 92)  # and those for an unknown type and for a missing package
 _ON_SOME_RANKS = (71, 75, 81, NOT_CONVERGED)  # those for a zero on the diagonal, which only its own rank sees
-
-T = TypeVar("T")
 
 
 class LinearFailure(ConvergenceError):
@@ -92,36 +83,9 @@ class Preconditioning:
         pc.setOperators(self._matrix, self._assembled)
         pc.setDM(self.unknown.function_space().dm)
 
-    def with_fallback(self, ksp: PETSc.KSP, solve: Callable[[], T]) -> T:
-        """If linear solves fail under a preconditioner that misses an operator, FractionalPC is tried, and stays.
-
-        If they fail under that, and it has improved on the way, it gets a fresh start.
-        """
-        improvements = self.improvements
-        try:
-            return solve()
-        except (LinearFailure, PETSc.Error) as error:
-            given, kind, cause = ksp.pc, ksp.pc.getType(), str(error).strip().splitlines()[-1]
-            may_gain = self.improvements > improvements if _is_fractional(given) else self.is_blind(given)
-            if not may_gain or getattr(error, "ierr", None) in _USERS_ERRORS:
-                raise
-        if _is_fractional(given):
-            return solve()
-        ksp.setPC(PETSc.PC().create(ksp.comm))
-        ksp.reset()  # without the user's, whose splits would lose their options
-        ksp.pc.setOptionsPrefix(given.getOptionsPrefix())
-        _make_fractional(ksp.pc)
-        try:
-            result = solve()
-        except BaseException:
-            ksp.setPC(given)
-            raise
-        warn(_REPLACED.format(kind, cause), UserWarning)
-        return result
-
     def is_blind(self, pc: PETSc.PC) -> bool:
         """Whether a preconditioner of the whole Jacobian may work without one of its operators."""
-        return not _is_fractional(pc) and self._misses_operator(self._all_fields)
+        return not is_fractional(pc) and self._misses_operator(self._all_fields)
 
     def set_up(self) -> None:
         """After Firedrake has assembled its matrices."""
@@ -174,7 +138,7 @@ class Preconditioning:
         Fields on one space share a DM, on which Firedrake leaves the forms of the last. So each is given its own here.
         """
         if self._gives_way(pc, fields):
-            _make_fractional(pc)
+            make_fractional(pc)
         elif pc.getType() in _MULTIGRID and not _has_option(pc, "pc_use_amat"):
             pc.setUseAmat(False)  # its smoothers are tuned to the assembled matrix
         elif pc.getType() in ("sor", "eisenstat") and _has_zero_on_diagonal(pc.getOperators()[1]):
@@ -210,11 +174,13 @@ class Preconditioning:
         return not self._is_users and not self.jacobian.is_local(set(fields), set(fields))
 
 
-def _is_fractional(pc: PETSc.PC) -> bool:
+def is_fractional(pc: PETSc.PC) -> bool:
+    """Whether it is FractionalPC."""
     return pc.getType() == "python" and pc.getPythonType() == FRACTIONAL_PC["pc_python_type"]
 
 
-def _make_fractional(pc: PETSc.PC) -> None:
+def make_fractional(pc: PETSc.PC) -> None:
+    """Turn it into that."""
     pc.setType("python")
     pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
 

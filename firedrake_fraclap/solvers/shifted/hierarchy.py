@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from ...parallel.collective import anywhere
 from ...quadrature.rule import Array
 from ..errors import NOT_DEFINITE, Unsuitable
 from ..pencil import Pencil, share_pattern
-from .options import Options
+from .options import Options, changed
 
 COARSENING: dict[str, Any] = {
     # Weak couplings would spoil the aggregates, and small weights would fill the levels.
@@ -115,18 +115,9 @@ class Hierarchy:
                 self.levels.append(_level(stiffness, mass.duplicate(copy=True), interpolation))
 
 
-@contextmanager
-def _fast_products(ranks: int) -> Iterator[None]:
+def _fast_products(ranks: int) -> AbstractContextManager[None]:
     """On one rank, Galerkin products take half the time as two plain products. PETSc reads that without a prefix."""
-    database = PETSc.Options()
-    is_ours = ranks == 1 and _PRODUCT not in database
-    if is_ours:
-        database[_PRODUCT] = "rap"
-    try:
-        yield
-    finally:
-        if is_ours:
-            del database[_PRODUCT]
+    return changed("", {_PRODUCT: "rap"} if ranks == 1 and _PRODUCT not in PETSc.Options() else {})
 
 
 def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: int) -> list[tuple[PETSc.Mat, PETSc.Mat]]:

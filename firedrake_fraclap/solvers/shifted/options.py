@@ -83,11 +83,11 @@ class Options:
     def completed(self, defaults: Mapping[str, Any], **overrides: Any) -> AbstractContextManager[None]:
         """Inside :meth:`inserted`, a context in which PETSc also sees ``defaults`` and, above all, ``overrides``."""
         missing = {key: value for key, value in defaults.items() if key not in self.given}
-        return self._changed({**missing, **overrides})
+        return changed(self.prefix, {**missing, **overrides})
 
     def without(self, *starts: str) -> AbstractContextManager[None]:
         """Inside :meth:`inserted`, a context in which PETSc sees no option that starts with one of these."""
-        return self._changed({key: _ABSENT for key in self.given if key.startswith(starts)})
+        return changed(self.prefix, {key: _ABSENT for key in self.given if key.startswith(starts)})
 
     def configure(self, solver: PETSc.KSP | PETSc.PC) -> None:
         """Set a KSP or a PC from the options that PETSc sees now."""
@@ -103,23 +103,25 @@ class Options:
         except PETSc.Error as error:
             raise ValueError(f"PETSc refuses `solver_parameters` {self.given}: {error}") from error
 
-    @contextmanager
-    def _changed(self, changes: Mapping[str, Any]) -> Iterator[None]:
-        database = PETSc.Options(self.prefix)
 
-        def write(values: Mapping[str, Any]) -> None:
-            for key, value in values.items():
-                if value is _ABSENT:
-                    del database[key]
-                else:
-                    database[key] = value
+@contextmanager
+def changed(prefix: str, changes: Mapping[str, Any]) -> Iterator[None]:
+    """A context in which PETSc sees these options."""
+    database = PETSc.Options(prefix)
 
-        before = {key: database.getString(key) if key in database else _ABSENT for key in changes}
-        try:
-            write(changes)
-            yield
-        finally:
-            write(before)
+    def write(values: Mapping[str, Any]) -> None:
+        for key, value in values.items():
+            if value is _ABSENT:
+                del database[key]
+            else:
+                database[key] = value
+
+    before = {key: database.getString(key) if key in database else _ABSENT for key in changes}
+    try:
+        write(changes)
+        yield
+    finally:
+        write(before)
 
 
 def _level_count(given: Any) -> int:

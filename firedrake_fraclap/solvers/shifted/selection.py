@@ -80,11 +80,11 @@ class Solvers:
 
     def spectrum(self) -> Spectrum:
         """Bound the spectrum. That takes a solver which can tell a definite matrix, so maybe not the user's."""
-        pencil, nullspace, known = self._pencil, self._nullspace, bound_above(self._pencil)
+        pencil, nullspace, above = self._pencil, self._nullspace, bound_above(self._pencil)
         if self._options.multigrid and not self._always_factors:
             try:
                 solver, start = self._climb()
-                return enclose(pencil, nullspace, solver, start, known)
+                return enclose(pencil, nullspace, solver, start, above)
             except Unsuitable:
                 if self._options.automatic:
                     raise
@@ -96,7 +96,7 @@ class Solvers:
             solver, _, start = ladder.climb()
             self._private_coarsenings += ladder.coarsenings
         with contextlib.closing(solver):
-            return enclose(pencil, nullspace, solver, start, known)
+            return enclose(pencil, nullspace, solver, start, above)
 
     def choose(self, stages: list[Array]) -> None:
         """Pick the solver for a call with these shifts in each stage."""
