@@ -1,6 +1,5 @@
 """Peak memory of a gradient through many steps, with and without Revolve. Each case runs in a process of its own."""
 
-import resource
 import subprocess
 import sys
 
@@ -9,7 +8,7 @@ def run(steps: int, scheduled: bool) -> None:
     import firedrake as fd
     from checkpoint_schedules import Revolve
     from firedrake.adjoint import Control, ReducedFunctional, continue_annotation, get_working_tape
-    from harness import space
+    from harness import peak_mebibytes, space
 
     from firedrake_fraclap import FracLap
 
@@ -23,7 +22,7 @@ def run(steps: int, scheduled: bool) -> None:
     for _ in tape.timestepper(iter(range(steps))):
         step(u, out=u)
     slope = ReducedFunctional(fd.assemble(u**2 * fd.dx), Control(s)).derivative().dat.data_ro[0]
-    print(slope, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(slope, peak_mebibytes())
 
 
 def main() -> None:

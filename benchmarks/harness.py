@@ -2,6 +2,8 @@
 
 import gc
 import os
+import resource
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +19,11 @@ TOL = 1e-6
 POWERS = (0.5, 0.25, 0.75)
 POISSON = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-6}
 SHRINK = int(os.environ.get("FRACLAP_BENCH_SHRINK", 1))  # divides the cells along each side, for a trial run
+
+
+def peak_mebibytes() -> float:
+    """Of this process's memory so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def say(text: str) -> None:

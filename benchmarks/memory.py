@@ -1,6 +1,5 @@
 """Peak memory at a million unknowns. Each case runs in a process of its own."""
 
-import resource
 import subprocess
 import sys
 
@@ -14,7 +13,7 @@ CASES = (
 
 
 def run(case: str) -> None:
-    from harness import first_solve, poisson, space
+    from harness import first_solve, peak_mebibytes, poisson, space
 
     from firedrake_fraclap import BesselQuadrature
 
@@ -26,7 +25,7 @@ def run(case: str) -> None:
     else:
         rule = BesselQuadrature(0.5, 10.0, int(case.split()[0].replace(",", "")))
         first_solve(V, 0.5, quadrature=rule, compress="compressed" in case)
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    print(peak_mebibytes())
 
 
 def main() -> None:

@@ -23,21 +23,21 @@ from .discretisation.forms import Coefficient, Forms, as_field, check_space, hor
 from .discretisation.scalars import is_real_function
 from .discretisation.terminals import LIVE, agree_on_halos, terminals
 from .discretisation.watch import Watch
+from .fields.narrows import Narrows
+from .fields.smoothing import Roughening, Smoothing
+from .fields.variance import Sampling, Variance
+from .fields.white_noise import generator, of_first_member
 from .laplacian import FracLap
-from .narrows import Narrows
 from .operations import arguments
 from .parallel.collective import anywhere, collectively, largest, require_same
 from .quadrature.matern import robin_coefficient, variance
-from .smoothing import Roughening, Smoothing
-from .variance import Sampling, Variance
-from .white_noise import generator, of_first_member
 
 _BOUNDARIES = ("robin", "natural", "zero")
 _OURS = ("s", "bcs", "coefficient", "reaction", "form", "mass", "nullspace", "quadrature")  # keywords of the operator
 _COARSE = 0.5  # a spacing of the nodes, over `length`, above which a sample lacks too much of its variance
 
 # apply_inverse amplifies the errors of apply_action by the condition number to the power α, so both are held tighter.
-_TIGHTER, _TIGHTEST = 1e-4, 1e-10
+_TIGHTER = 1e-4
 
 _ACCURACY = 0.05  # of a variance, by default
 # The two streams differ, so that `variance` shows the error of a normalisation. No user is likely to pick either.
@@ -53,7 +53,8 @@ class MaternCovariance(CovarianceOperatorBase):
 
     A sample is :math:`\tau (\kappa^2 - \nabla\cdot H\nabla)^{-\alpha/2}` of white noise, where
     :math:`\alpha = \nu + d/2`, and :math:`\tau` is what gives the variance :math:`\sigma^2` at each node.
-    All four methods are taped, with derivatives in their argument and in ``length``, ``sigma`` and ``anisotropy``.
+    :meth:`sample`, :meth:`apply_action`, :meth:`apply_inverse` and :meth:`norm` are taped, with derivatives in their
+    argument and in ``length``, ``sigma`` and ``anisotropy``.
 
     Parameters
     ----------
@@ -75,7 +76,8 @@ class MaternCovariance(CovarianceOperatorBase):
     seed : int, optional
         Repeats the samples, on the same mesh and number of ranks.
     tol, **keywords
-        For the :class:`SpectralFractionalLaplacian`.
+        For the :class:`SpectralFractionalLaplacian`: ``groups``, ``ensemble``, ``compress``, ``solver_parameters``,
+        ``options_prefix`` and ``progress``.
 
     References
     ----------
@@ -224,7 +226,7 @@ class MaternCovariance(CovarianceOperatorBase):
         with stop_annotating():
             operator = self._make(s=self._power, tol=self._tol)
         judge = partial(_warn_above, self._tol, operator._state.settings.options.limit_on_accuracy)
-        operator._state.answer_to(judge, tol=max(_TIGHTER * self._tol, _TIGHTEST))
+        operator._state.answer_to(judge, tol=max(_TIGHTER * self._tol, arguments.LEAST_TOL))
         return operator
 
     def _scale(self) -> fd.Function:

@@ -19,15 +19,16 @@ from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from .checks import real_number, warn
-from .discretisation.boundary import BoundaryData
+from .discretisation.boundary import for_any_space
 from .discretisation.forms import Forms, horizontal_element
 from .discretisation.loads import AnySource, load_form, stands_for_function
 from .discretisation.terminals import agree_on_halos
+from .operations.perform import TIGHTEST
 from .operations.state import State
 from .parallel.collective import collectively, largest, require_same, total
 from .solvers.stats import Stats
 
-_LOOSEST, _TIGHTEST = 1e-3, 1e-12  # tolerances of the richer solve; no rule reaches a smaller one
+_LOOSEST = 1e-3  # tolerance of the richer solve
 _UNNOTICED = 0.05  # the share of the estimate that the richer solve's own error may be
 _HIDING = 0.3  # above this share, the error of either solve gets a warning
 _NOT_POLYNOMIAL = tuple(
@@ -143,7 +144,7 @@ class Estimator:
         """That of a solution for ``f``, whose solve had these statistics."""
         system = self._system
         for bc, data in zip(self._bcs or [], system.boundary.expressions(), strict=False):
-            bc.set_value(_as_expression(data))
+            bc.set_value(for_any_space(data))
         for rich, given in zip(self._null_vectors, system.nullspace.vectors, strict=True):
             rich.interpolate(given)
         if isinstance(f, ufl.BaseForm) and not stands_for_function(f):
@@ -155,7 +156,7 @@ class Estimator:
             estimate = _distance(solution, rich)
             # The members of an ensemble round differently, and must decide alike.
             error, slack = (largest(self._world, np.array(each)) for each in (estimate.error, bound * fd.norm(rich)))
-            if slack <= _UNNOTICED * error or tol <= _TIGHTEST or bound > tol:  # in the last case, rounding limits it
+            if slack <= _UNNOTICED * error or tol <= TIGHTEST or bound > tol:  # in the last case, rounding limits it
                 break
             tol = _rounded(min(tol / 10, _UNNOTICED * error * bound / slack))
         if (unsure := max(slack, stats.error_bound * size)) > _HIDING * error:
@@ -244,9 +245,4 @@ def _distance(solution: fd.Function, rich: fd.Function) -> Estimate:
 
 def _rounded(tol: float) -> float:
     """Down to a power of 2, so that similar data shares its shifts, but not below the tightest."""
-    return max(2.0 ** math.floor(math.log2(max(tol, _TIGHTEST))), _TIGHTEST)
-
-
-def _as_expression(data: BoundaryData) -> BoundaryData:
-    """A condition takes a Function only from its own space, but interpolates any expression."""
-    return ufl.variable(data) if isinstance(data, fd.Function) else data
+    return max(2.0 ** math.floor(math.log2(max(tol, TIGHTEST))), TIGHTEST)

@@ -35,6 +35,7 @@ from .parallel.collective import collectively, require_same
 from .quadrature.custom import Formula
 from .quadrature.functions import RuleSum
 from .quadrature.rule import Array, Rule
+from .solvers.recent import recall
 from .solvers.shifted.options import Options
 from .solvers.stats import Stats
 from .variational.operand import OperatorData
@@ -83,7 +84,8 @@ class SpectralFractionalLaplacian:
     quadrature : BesselQuadrature, optional
         Makes :meth:`solve` return this rule's sum. By default the whole series is used.
     compress : bool
-        Reduce the rule to the fewest shifts that meet ``tol``. If false, :meth:`solve` solves once for each node.
+        Reduce the rule to the fewest shifts that meet ``tol``. If false, :meth:`solve` solves once for each node,
+        of which the whole series has a few hundred.
     groups : int, optional
         The number of groups of ranks that solve shifts at the same time. By default it is chosen from the size.
     ensemble : Ensemble, optional
@@ -162,8 +164,9 @@ class SpectralFractionalLaplacian:
             shifts = len(quadrature)
         self._state = State(system, comms, Settings(tol, groups, shifts, options, progress))
         self._s, self._solve = s, Solve(s, compress, None if quadrature is None else RuleSum(quadrature, compress))
-        self._layout: dict[str, Any] = {"groups": groups, "ensemble": ensemble, "solver_parameters": solver_parameters}
-        self._operands: dict[object, OperatorData] = {}  # by power, the least recently used first
+        self._layout: dict[str, Any] = {"groups": groups, "ensemble": ensemble}
+        self._layout.update(solver_parameters=solver_parameters, options_prefix=options_prefix)
+        self._operands: dict[object, OperatorData] = {}  # by power
         petsctools.cite("SalgadoSawyer")
 
     def solve(self, f: AnySource, out: fd.Function | None = None) -> fd.Function:
@@ -219,7 +222,7 @@ class SpectralFractionalLaplacian:
         Parameters
         ----------
         k : int
-            At least 1.
+            From 1 to 100.
         t : float, Constant or Function on ``"R"``
             As for :meth:`propagator`.
         """
@@ -308,11 +311,8 @@ class SpectralFractionalLaplacian:
         operation.fixed(world)  # so that a bad power is refused at once
         key = power if type(power) in (int, float) else (id(power),)  # the data keeps that object alive
         with stop_annotating():
-            known = key in self._operands
-            self._operands[key] = self._operands.pop(key) if known else OperatorData(self._state, operation)
-        if len(self._operands) > _OPERANDS_KEPT:
-            del self._operands[next(iter(self._operands))]
-        return self._operands[key].node(operand)
+            data = recall(self._operands, key, partial(OperatorData, self._state, operation), _OPERANDS_KEPT)
+        return data.node(operand)
 
     def __repr__(self) -> str:
         V, tol = self._state.system.V, self._state.settings.tol

@@ -5,6 +5,12 @@
 # Each finished step leaves a stamp, so an interrupted build goes on from the step that it was in.
 set -euo pipefail
 
+if ! command -v apt-get >/dev/null; then
+    echo "This script needs Debian. Elsewhere, follow https://www.firedrakeproject.org/install.html," >&2
+    echo "activate that environment, and run make again." >&2
+    exit 1
+fi
+
 env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER [lean]}")
 firedrake=2026.10.0
 petsc=3.26.0
@@ -36,12 +42,6 @@ mkdir -p "$env"
 exec 9>"$env/.lock"
 flock -n 9 || { echo "Waiting for another build in $env"; flock 9; }
 [ -e "$env/.firedrake-ready" ] && exit 0
-
-if ! command -v apt-get >/dev/null; then
-    echo "This script needs Debian. Elsewhere, follow https://www.firedrakeproject.org/install.html," >&2
-    echo "activate that environment, and run make again." >&2
-    exit 1
-fi
 
 cat <<EOF
 No Firedrake is active, so it will be built once, in about 10 minutes on two cores.

@@ -1,5 +1,7 @@
 """Exact discrete answers that use nothing of the package."""
 
+import sys
+
 import firedrake as fd
 import numpy as np
 import scipy.fft
@@ -11,6 +13,7 @@ HAS_MUMPS = fd.PETSc.Sys.hasExternalPackage("mumps")
 PIVOTING = {"mat_mumps_icntl_24": 1} if HAS_MUMPS else {"pc_type": "svd"}
 """For a direct solve by Firedrake of a saddle point or a singular problem."""
 
+MAXRSS_UNIT = 1 if sys.platform == "darwin" else 1024
 CAN_FACTOR = HAS_MUMPS or fd.COMM_WORLD.size == 1
 LU, CHOLESKY = ("lu", "cholesky") if CAN_FACTOR else ("redundant", "redundant")
 

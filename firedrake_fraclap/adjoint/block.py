@@ -22,7 +22,18 @@ from .tangents import tangents
 Relevant = list[tuple[int, BlockVariable]]
 
 
-class FracLapBlock(Block):
+class RefusingBlock(Block):
+    """One that has no derivative in some dependencies. It must pass over those if the tape asks for them all."""
+
+    _all_asked = False
+
+    def evaluate_adj(self, markings: bool = False) -> None:
+        # A tape that is run without controls asks for every dependency, the mesh included.
+        self._all_asked = not markings
+        super().evaluate_adj(markings=markings)
+
+
+class FracLapBlock(RefusingBlock):
     """One call. Make it before a result overwrites an input, and then add the results as outputs.
 
     Each ``prepare_`` method does the work for all components, which then only pick their part.
@@ -30,7 +41,7 @@ class FracLapBlock(Block):
 
     def __init__(self, call: Call) -> None:
         super().__init__()
-        self._call, self._all_asked = call, False
+        self._call = call
         self._values = Inputs(self, call.dependencies, followed=call.in_boundary)
         get_working_tape().add_block(self)
 
@@ -44,11 +55,6 @@ class FracLapBlock(Block):
 
     def recompute_component(self, inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any) -> Any:
         return maybe_disk_checkpoint(prepared[idx])
-
-    def evaluate_adj(self, markings: bool = False) -> None:
-        # A tape that is run without controls asks for every dependency, the mesh included.
-        self._all_asked = not markings
-        super().evaluate_adj(markings=markings)
 
     def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
         dependencies = self._call.dependencies

@@ -22,7 +22,7 @@ from .floats import followed
 
 Dependency: TypeAlias = Terminal | AdjFloat | fd.MeshGeometry
 
-NO_CONSTANTS = (
+_NO_CONSTANTS = (
     "FracLap has no derivative with respect to a Constant, or to a taped float in a coefficient, in data or in "
     'boundary data; use a Function on the "R" space'
 )
@@ -104,9 +104,12 @@ class Call:
 
     def refusal(self, dependency: Dependency) -> str | None:
         """Why a dependency has no derivative in any call, and the remedy. ``None`` if it may have one."""
-        mesh = self.state.system.V.mesh()
-        if isinstance(dependency, fd.Constant):
-            return NO_CONSTANTS
-        if among(dependency, [mesh, mesh.coordinates]):
-            return NO_MESH
-        return _NO_MASS if among(dependency, self._in_mass) else None
+        in_mass = _NO_MASS if among(dependency, self._in_mass) else None
+        return never_differentiable(dependency, self.state.system.V.mesh()) or in_mass
+
+
+def never_differentiable(dependency: Dependency, *meshes: fd.MeshGeometry) -> str | None:
+    """The message for a Constant and for one of these meshes."""
+    if any(among(dependency, [mesh, mesh.coordinates]) for mesh in meshes):
+        return NO_MESH
+    return _NO_CONSTANTS if isinstance(dependency, fd.Constant) else None

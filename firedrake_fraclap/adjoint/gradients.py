@@ -95,7 +95,7 @@ class Pullback:
             load += sum(self._adjoints.values())
         if operation.subtracts_lifting:
             load -= calculus.mass(self._response)
-        return calculus.evaluate(InversePower(1.0), Data(load), calculus.tol / 100).vectors[0]
+        return calculus.evaluate(InversePower(1.0), Data(load), calculus.tol / stiffness.TIGHTER).vectors[0]
 
     @cached_property
     def _by_boundary_values(self) -> Array:

@@ -13,17 +13,17 @@ import numpy as np
 import ufl
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import AdjFloat, Block, annotate_tape, get_working_tape, stop_annotating
+from pyadjoint import AdjFloat, annotate_tape, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..discretisation.scalars import is_real_function
-from ..discretisation.terminals import LIVE, Field, Values, agree_on_halos, among, terminals, unique
+from ..discretisation.terminals import LIVE, Field, Values, agree_on_halos, terminals, unique
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
-from .block import Relevant
-from .call import NO_CONSTANTS, NO_MESH, Dependency, geometry
+from .block import RefusingBlock, Relevant
+from .call import Dependency, geometry, never_differentiable
 from .inputs import Inputs
 from .parts import direction_of
 from .sources import Direction, derivative, real_gradient, zero_gradient
@@ -119,13 +119,10 @@ class NodalMeans(NodalMap):
             self._cells = self._sums(np.ones_like(fd.Function(self._broken).dat.data_ro))
 
     def refusal(self, dependency: Dependency) -> str | None:
-        mesh = self.space.mesh()
         for name, number in self._fixed.items():
             if dependency is number:
                 return f"{name} cannot be a control; make a new object for each value, and use finite differences"
-        if among(dependency, [mesh, mesh.coordinates]):
-            return NO_MESH
-        return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
+        return never_differentiable(dependency, self.space.mesh())
 
     def value(self, values: Values) -> Array:
         for number in self._fixed.values():
@@ -166,12 +163,12 @@ class NodalMeans(NodalMap):
         return fd.assemble(fd.interpolate(fd.TestFunction(self.space), load)).dat.data_ro.copy()
 
 
-class NodalBlock(Block):
+class NodalBlock(RefusingBlock):
     """One use of a map. Make it before the result overwrites an input."""
 
     def __init__(self, nodal_map: NodalMap) -> None:
         super().__init__()
-        self._map, self._all_asked = nodal_map, False
+        self._map = nodal_map
         self._values = Inputs(self, nodal_map.dependencies)
         get_working_tape().add_block(self)
 
@@ -182,11 +179,6 @@ class NodalBlock(Block):
         values = self._values(inputs)
         with values.on_mesh(self._map.space.mesh()):
             return maybe_disk_checkpoint(_field(self._map.space, self._map.value(values)))
-
-    def evaluate_adj(self, markings: bool = False) -> None:
-        # A tape that is run without controls asks for every dependency, the mesh included.
-        self._all_asked = not markings
-        super().evaluate_adj(markings=markings)
 
     def evaluate_adj_component(
         self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None

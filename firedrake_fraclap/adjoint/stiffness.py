@@ -16,7 +16,7 @@ from ..quadrature.functions import ShiftedInverses
 from ..quadrature.rule import Array
 from ..quadrature.scheme import Stage
 
-_TIGHTER = 100  # the solves are held to tol over this, for the stages amplify their errors
+TIGHTER = 100  # the solves are held to tol over this, for the stages amplify their errors
 
 Pairs = Iterator[tuple[Array, Array]]
 
@@ -60,4 +60,4 @@ def _stages(calculus: Calculus, operation: SingleOperation, load: Array) -> Iter
 
 
 def _solve(calculus: Calculus, shifts: Array, load: Array) -> Array:
-    return calculus.evaluate(ShiftedInverses(tuple(shifts)), Data(load), calculus.tol / _TIGHTER).vectors
+    return calculus.evaluate(ShiftedInverses(tuple(shifts)), Data(load), calculus.tol / TIGHTER).vectors

@@ -14,10 +14,27 @@ from numpy.typing import NDArray
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .forms import as_constant, is_conforming
+from .scalars import is_real_function
 from .terminals import Field, agree_on_halos, terminals
 
 BoundaryData: TypeAlias = ufl.core.expr.Expr | float
 Conditions: TypeAlias = str | fd.DirichletBC | Sequence[fd.DirichletBC] | None
+
+
+def as_list(bcs: object) -> list[fd.DirichletBC]:
+    """None, one or several."""
+    conditions = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
+    for bc in conditions:
+        if not isinstance(bc, fd.DirichletBC):
+            raise TypeError(
+                f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}; write DirichletBC(V, 0, id)"
+            )
+    return conditions
+
+
+def for_any_space(g: BoundaryData) -> BoundaryData:
+    """A condition interpolates an expression, but refuses a Function on another space."""
+    return fd.variable(g) if isinstance(g, fd.Function) and not is_real_function(g) else g
 
 
 def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] | None:
@@ -26,12 +43,8 @@ def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] |
         if bcs != "on_boundary":
             raise ValueError(f'bcs = {bcs!r} is unknown; pass "on_boundary", None, or DirichletBC(V, 0, {bcs!r})')
         return None
-    conditions = [] if bcs is None else list(bcs) if isinstance(bcs, (list, tuple)) else [bcs]
+    conditions = as_list(bcs)
     for bc in conditions:
-        if not isinstance(bc, fd.DirichletBC):
-            raise TypeError(
-                f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}; write DirichletBC(V, 0, id)"
-            )
         space = bc.function_space()
         if (space if space.component is None else space.parent) != V:
             raise ValueError("bcs holds a condition on another space or mesh; define it on V or on V.sub(i)")

@@ -16,11 +16,15 @@ from numpy.typing import ArrayLike
 from ufl.core.expr import Expr
 
 from ..checks import real_number
+from .scalars import is_real_space
 from .terminals import Values, arrays, has_arguments, require_on_mesh, terminals
 
 Coefficient: TypeAlias = Expr | ArrayLike
 
 _NONCONFORMING = ("Morley", "Crouzeix-Raviart")  # whatever Sobolev space UFL lists them under
+
+_ROUNDING = 1e-12  # of a coefficient's largest entry: a smaller asymmetry or negative eigenvalue is accepted
+_ROUNDING_OF_MINORS = 1e-14
 
 
 def check_space(V: object) -> None:
@@ -33,7 +37,7 @@ def check_space(V: object) -> None:
         raise ValueError("complex builds of PETSc are not supported; use a real build of Firedrake")
     if type(V.ufl_element()).__name__ == "MixedElement":
         raise ValueError("V is a mixed space, which is not supported; make one operator for each of its parts")
-    if V.ufl_element().family() == "Real":
+    if is_real_space(V):
         raise ValueError('V is the "R" space, which has no Laplacian; use a finite element space')
     if isinstance(V.topological, RestrictedFunctionSpace):
         raise ValueError("V is a restricted space; pass the whole space, and the boundary conditions as `bcs`")
@@ -121,8 +125,8 @@ class Forms:
         if isinstance(k, fd.Constant):
             matrix = np.atleast_2d(arrays(k)[0].reshape(k.ufl_shape))
             size = np.abs(matrix).max()
-            unsymmetric = np.abs(matrix - matrix.T).max() > 1e-12 * size
-            negative = np.linalg.eigvalsh(matrix)[0] < -1e-12 * size
+            unsymmetric = np.abs(matrix - matrix.T).max() > _ROUNDING * size
+            negative = np.linalg.eigvalsh(matrix)[0] < -_ROUNDING * size
         else:
             unsymmetric, negative = map(self._somewhere, _fault_conditions(k))
         if unsymmetric:
@@ -152,8 +156,8 @@ def _fault_conditions(k: Expr) -> tuple[list[Expr], list[Expr]]:
     subsets = [subset for order in axes for subset in itertools.combinations(axes, order + 1)]
     minors = [fd.det(fd.as_matrix([[k[i, j] for j in rows] for i in rows])) for rows in subsets]
     return (
-        [fd.gt(abs(k[i, j] - k[j, i]), 1e-12 * size) for i, j in itertools.combinations(axes, 2)],
-        [fd.lt(minor, -1e-14 * size ** len(rows)) for minor, rows in zip(minors, subsets, strict=True)],
+        [fd.gt(abs(k[i, j] - k[j, i]), _ROUNDING * size) for i, j in itertools.combinations(axes, 2)],
+        [fd.lt(minor, -_ROUNDING_OF_MINORS * size ** len(rows)) for minor, rows in zip(minors, subsets, strict=True)],
     )
 
 

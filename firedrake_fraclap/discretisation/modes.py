@@ -18,6 +18,7 @@ from ..solvers.nullspace import NullSpace, NullVectors, floating_constants, null
 from ..solvers.pencil import EPS, Pencil
 
 _NULL = 1e-10  # the defect that a given null vector may have
+_NEW = 1e-8  # the share of a vector outside a basis that still has half its digits
 _ROUNDING = 30 * EPS  # what interpolation and assembly leave in each number, relative to the largest in the cell
 
 
@@ -102,7 +103,7 @@ def _extend(comm: MPI.Comm, basis: list[Array], vector: Array) -> None:
     """Add to an orthonormal basis what is new in the vector."""
     rough = _rough_part(comm, basis, vector)
     size, whole = np.sqrt(total(comm, [rough @ rough, vector @ vector]))
-    if size > 1e-8 * whole:
+    if size > _NEW * whole:
         basis.append(rough / size)
 
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import firedrake as fd
 import ufl
+from firedrake.functionspaceimpl import WithGeometry
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
@@ -15,9 +16,14 @@ from .terminals import Values, among, arrays, terminals
 Scalar: TypeAlias = float | ufl.core.expr.Expr
 
 
+def is_real_space(V: WithGeometry) -> bool:
+    """Whether it is ``"R"``."""
+    return V.ufl_element().family() == "Real"
+
+
 def is_real_function(value: object) -> bool:
     """Whether ``value`` is a Function on the ``"R"`` space."""
-    return isinstance(value, fd.Function) and value.ufl_element().family() == "Real"
+    return isinstance(value, fd.Function) and is_real_space(value.function_space())
 
 
 def scalar(name: str, value: Scalar) -> float:

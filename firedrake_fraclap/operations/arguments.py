@@ -17,6 +17,8 @@ from ..parallel.ensemble import Communicators
 from ..quadrature.rule import Rule
 
 LARGEST_POWER = 20.0
+LEAST_TOL = 1e-10
+SAME_POWER = 1e-14  # the most that rounding puts between two ways to write one
 
 _LARGEST_PHI = 100  # 1/k! must stay a float
 _NEED_A_MESH = ("patch", "exotic")
@@ -32,7 +34,7 @@ def power(name: str, value: Scalar) -> float:
     return s
 
 
-def signed_power(name: str, value: Scalar) -> float:
+def signed_power(_name: str, value: Scalar) -> float:
     """The present value of the power in a form."""
     p = scalar("power", value)
     if not 0 < abs(p) <= LARGEST_POWER:
@@ -68,7 +70,7 @@ def is_sequence(value: object) -> bool:
 def tolerance(value: object) -> float:
     """``tol``, within its range."""
     tol = real_number("tol", value)
-    if not 1e-10 <= tol <= 1e-2:
+    if not LEAST_TOL <= tol <= 1e-2:
         raise ValueError(f"tol must lie between 1e-10 and 1e-2, not {tol}")
     return tol
 
@@ -108,7 +110,7 @@ def check_rule(rule: object, s: float) -> None:
         return
     if not isinstance(rule, Rule):
         raise TypeError(f"quadrature must be a BesselQuadrature, not {type(rule).__name__}")
-    if rule.s is None or abs(rule.s - s) > 1e-14:
+    if rule.s is None or abs(rule.s - s) > SAME_POWER:
         raise ValueError(f"quadrature was made for s = {rule.s}, but s is {s}; make a rule for this s, or leave it out")
 
 

@@ -17,7 +17,7 @@ from .operation import Operation
 from .state import State
 
 SIGNIFICANT = 1e-4  # a smaller share of f in the null space is put down to quadrature
-_TIGHTEST = 1e-12  # no rule reaches a smaller tolerance
+TIGHTEST = 1e-12  # no rule reaches a smaller tolerance
 
 
 def perform(operation: Operation, state: State, source: Source) -> list[Array]:
@@ -51,7 +51,7 @@ def _with_lifting(operation: Operation, state: State, data: Data, lifting: Lifti
     short = (result.errors + lifting.error > tol * norms) & (norms < 2 * result.norms)
     shrinkage = float(total(state.comms.world, (norms[short] / result.norms[short]).min(initial=np.inf), MPI.MIN))
     if shrinkage < np.inf:
-        result = operation.evaluate(calculus, data, max(tol / 4 * shrinkage, _TIGHTEST))
+        result = operation.evaluate(calculus, data, max(tol / 4 * shrinkage, TIGHTEST))
     return replace(result, vectors=result.vectors + lifting.free, errors=result.errors + lifting.error, norms=norms)
 
 

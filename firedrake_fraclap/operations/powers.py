@@ -84,7 +84,7 @@ class Power(Apply):
 
     def fixed(self, comm: MPI.Comm, values: Values = LIVE) -> Any:
         s, given = super().fixed(comm, values).s, self.solve.given
-        is_for_it = given is not None and abs((given.rule.s or 0.0) + s) <= 1e-14
+        is_for_it = given is not None and abs((given.rule.s or 0.0) + s) <= arguments.SAME_POWER
         return Apply(s) if s > 0 else NegativePower(-s, self.solve.compress, given if is_for_it else None)
 
 

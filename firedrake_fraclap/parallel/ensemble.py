@@ -16,6 +16,7 @@ from .collective import anywhere, largest, total
 
 _SAME_PLACE = 1e-6  # two locations, each of order one, that are further apart belong to different unknowns
 _SAME_VALUE = 1e-11  # of the largest entry: what assembly in another order can change
+_SAME_NUMBERING = 1e-13  # members whose locations all agree to this need no matching
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class CommonNumbering:
             return
         own = locations()
         first = comms.across.bcast(own)
-        if not anywhere(comms.world, first.shape != own.shape or (np.abs(first - own) > 1e-13).any()):
+        if not anywhere(comms.world, first.shape != own.shape or (np.abs(first - own) > _SAME_NUMBERING).any()):
             return
         numbers = _match(comms.mesh, own, first)
         sizes = total(comms.mesh, [len(own), len(first)])

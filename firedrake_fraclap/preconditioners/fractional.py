@@ -19,8 +19,8 @@ from ..variational.operand import operands_in
 from ..variational.options import FRACTIONAL_PC
 from ..variational.preconditioning import Preconditioning
 from .choice import METHODS, Choice
-from .context import Context
 from .factors import Factors
+from .lifetime import Context
 from .saddle import Multiplier, SaddleInverse, multiplier_fields
 from .symbol_fit import Probes
 from .symbol_inverse import SymbolInverse

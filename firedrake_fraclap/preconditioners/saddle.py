@@ -19,7 +19,7 @@ from .symbol_inverse import SymbolInverse
 from .views import view_of_jacobian
 
 _FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "DPC")
-_CANCELLED = 1e-8
+_CANCELLED = 1e-8  # of the terms of a row: a smaller sum is rounding
 _FEW = 10  # unknowns, for which a diagonal serves as well
 _MOST = 0.8  # of a multiplier's unknowns
 

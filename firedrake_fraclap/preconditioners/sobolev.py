@@ -27,7 +27,7 @@ from ..quadrature.symbols import RoughPower
 from ..solvers.errors import NOT_DEFINITE
 from ..variational.fields import fields_of
 from .auxiliary import laplacian_on
-from .context import Context
+from .lifetime import Context
 from .views import MatrixView, view_of_form
 
 _SHORTEST, _LONGEST = 1e-50, 1e50  # lengths between which the squares of the eigenvalues of H are far from overflow

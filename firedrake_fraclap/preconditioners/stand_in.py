@@ -30,7 +30,7 @@ class StandIn:
     """
 
     def __init__(self, jacobian: Jacobian, error: float) -> None:
-        self._jacobian, self._error, self._comm = jacobian, error, jacobian.space.comm
+        self._error, self._comm = error, jacobian.space.comm
         self._fields = fields_of(jacobian.space)
         self._sizes = [field.space.dof_dset.layout_vec.getSizes() for field in self._fields]
         self._rows = [self._by_unknown(jacobian.local, row) for row in range(len(self._fields))]
@@ -80,6 +80,7 @@ class StandIn:
         result = vector or self._solve(M, load)
         if fraction := math.copysign(abs(link.power) - whole, link.power):
             rule = few_poles(fraction, spectrum.lower, spectrum.upper, self._error)
+            rule = self._comm.bcast(rule)  # ranks on different processors can round their way to different ones
             self.poles.append(len(rule.shifts))
             result = _sum({}, result, rule.constant)
             for weight, shift in zip(rule.weights, rule.shifts, strict=True):

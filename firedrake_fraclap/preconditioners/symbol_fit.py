@@ -19,8 +19,8 @@ from ..quadrature.symbols import InverseEntries, Symbol, fit_symbol
 from ..variational.fields import Indices
 from .views import Operator
 
-_PROBES = 6
-ROUGH = 1e-2
+_PROBES = 6  # vectors, each rich in another part of the spectrum
+ROUGH = 1e-2  # the tolerance of an operator inside a preconditioner
 _SINGULAR = 1e-6  # a symbol whose determinant falls by this from the lowest eigenvalue to zero is singular there
 
 

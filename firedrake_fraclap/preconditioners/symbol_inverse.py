@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..discretisation.scalars import is_real_space
 from ..operations.state import State
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
@@ -88,6 +89,6 @@ class SymbolInverse:
 
 
 def _mass_diagonal(V: WithGeometry) -> Array:
-    if V.ufl_element().family() == "Real":
+    if is_real_space(V):
         return np.ones(V.dof_dset.layout_vec.getLocalSize())
     return local_values(fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx(V.mesh()), diagonal=True))

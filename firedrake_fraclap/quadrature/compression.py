@@ -13,6 +13,7 @@ from .rule import Array, Rule, log_grid
 _MOST_SHIFTS = 120
 _BIN_WIDTH = 0.25  # in log(shift)
 _BIN_NODES = 6
+_FEW_NODES = 1000  # a rule of no more is not worth thinning
 
 
 def expected_shifts(condition: float, tol: float) -> int:
@@ -115,7 +116,7 @@ def _refit(shifts: Array, grid: Array, values: Array, s: float | None) -> Rule:
 
 def thin(rule: Rule) -> Rule:
     """The same sum to rounding in a few hundred nodes: a Gauss rule replaces each crowded range of shifts."""
-    if len(rule) <= 1000:
+    if len(rule) <= _FEW_NODES:
         return rule
     first, last = np.log(rule.shifts[[0, -1]])
     cuts = np.searchsorted(rule.shifts, np.exp(np.arange(first + _BIN_WIDTH, last, _BIN_WIDTH)))

@@ -13,7 +13,7 @@ from .functions import NOISE, Plan, SpectralFunction
 from .rule import Array, log_grid
 
 _CHECKED_POINTS = 30_000  # far more than a fit has seen, so that a narrow feature is found
-_ROUNDING = 1e-8  # a fit that misses a tolerance below this may be held back by rounding, which gets a warning
+_EXCUSED_TOL = 1e-8  # a fit that misses a tolerance below this may be held back by rounding, which gets a warning
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +87,7 @@ class Custom(SpectralFunction):
         errors = np.abs(plan.scheme(lam)[0] - values)
         allowed = tol * np.abs(values) + NOISE * size if self.relative else np.full(len(lam), tol * size)
         worst = int((errors / allowed).argmax())
-        if errors[worst] > max(1.5, _ROUNDING / tol) * allowed[worst]:
+        if errors[worst] > max(1.5, _EXCUSED_TOL / tol) * allowed[worst]:
             raise ValueError(
                 f"no sum of shifted solves follows g to tol: the best is off by {errors[worst]:.1e} at "
                 f"{lam[worst] ** self.s:.6g}. Smooth any jump or pole there; if g oscillates, take shorter steps"

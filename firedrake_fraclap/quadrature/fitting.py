@@ -21,6 +21,10 @@ Functions = Callable[[Array], Array]
 """Maps eigenvalues to an array with a row for each function."""
 
 _MOST_SHIFTS = 380
+_FIRST_POINTS, _MOST_POINTS = 400, 1600  # of the grid of a fit, which is checked on one four times as fine
+_BETWEEN_POINTS = 1.02  # by which an error may exceed what the finer grid shows
+_AIM = 0.9  # of the allowed error, so that the finer grid passes too
+_PROGRESS, _MOST_IDLE = 0.8, 60  # a search ends after so many shifts that have not cut the error by this factor
 _SPACING = 0.25  # of the candidates in log(shift)
 
 # A new term must lie outside the span of the others by a share, its novelty. Less of it makes for fewer and fuller
@@ -63,7 +67,7 @@ def _fit_all(values: Functions, allowed: Functions, lower: float, upper: float, 
     """Let a few of the functions choose the shifts, and add to them, or refine the grid, until all pass the check."""
     attempts = []
     leaders = set(np.linspace(0, len(values(np.array([lower]))) - 1, 3).round().astype(int).tolist())
-    points = 400
+    points = _FIRST_POINTS
     for _ in range(6):
         lam = log_grid(lower, upper, points)
         wanted, weight = values(lam), 1 / allowed(lam)
@@ -71,10 +75,10 @@ def _fit_all(values: Functions, allowed: Functions, lower: float, upper: float, 
         converged = search.run(novelty)
         scheme = search.scheme(wanted, weight)
         fine = log_grid(lower, upper, 4 * points)
-        ratios = 1.02 * (np.abs(scheme(fine) - values(fine)) / allowed(fine)).max(axis=1)
+        ratios = _BETWEEN_POINTS * (np.abs(scheme(fine) - values(fine)) / allowed(fine)).max(axis=1)
         worst = int(ratios.argmax())
         attempts.append((scheme, float(ratios[worst])))
-        if ratios[worst] <= 1 or not converged or (worst in leaders and points >= 1600):
+        if ratios[worst] <= 1 or not converged or (worst in leaders and points >= _MOST_POINTS):
             break
         if worst in leaders:
             points *= 2
@@ -101,7 +105,7 @@ class _Search:
         """Add shifts, and say whether the residual came within what is allowed."""
         pool = self._pool()
         best, since_best = np.inf, 0
-        while len(self.terms) < _MOST_SHIFTS and since_best < 60:
+        while len(self.terms) < _MOST_SHIFTS and since_best < _MOST_IDLE:
             novelty = np.einsum("pcm,pcm->pc", pool, pool)
             gain = ((pool @ self.residual[:, :, None])[:, :, 0] ** 2 / np.maximum(novelty, 1e-20)).sum(axis=0)
             usable = np.where(novelty.max(axis=0) > least_novelty**2, gain, -1.0)
@@ -114,9 +118,9 @@ class _Search:
             direction = self._add(self.candidates[(usable if usable.max() >= 0 else novelty.max(axis=0)).argmax()])
             pool -= (pool @ direction[:, :, None]) * direction[:, None, :]
             error = np.abs(self.residual).max()
-            if error <= 0.9:
+            if error <= _AIM:
                 return True
-            best, since_best = (error, 0) if error < 0.8 * best else (best, since_best + 1)
+            best, since_best = (error, 0) if error < _PROGRESS * best else (best, since_best + 1)
         return False
 
     def scheme(self, wanted: Array, weight: Array) -> Scheme:

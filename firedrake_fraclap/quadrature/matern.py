@@ -8,6 +8,8 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 from scipy.special import erfcx
 
+_UNDERSHOOT = 0.16  # of the variance at an edge, for a large ν; chosen to balance the excess inside it and in a corner
+
 
 def variance(smoothness: float, dimension: int) -> float:
     """That of ``(1 - Δ)^(-α/2)`` of white noise in the whole space: ``Γ(ν) / (Γ(α) (4π)^(d/2))``, ``α = ν + d/2``."""
@@ -20,7 +22,7 @@ def robin_coefficient(smoothness: float, ratio: float | None = None) -> float:
     That is the mean of ``2ξ² / (ξ² + β²)`` under the weight ``(1 + ξ²)^-(ν + ½)``, in any dimension. Above ``ν = ½``
     the variance overshoots just inside the edge, and more so in a corner, so the default ratio is a little below 1.
     """
-    ratio = 1 - 0.16 * max(0.0, 1 - 0.5 / smoothness) if ratio is None else ratio
+    ratio = 1 - _UNDERSHOOT * max(0.0, 1 - 0.5 / smoothness) if ratio is None else ratio
     whole = math.sqrt(math.pi) * math.gamma(smoothness) / math.gamma(smoothness + 0.5) / 2
 
     def excess(log_beta: float) -> float:

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -17,11 +18,12 @@ from ..parallel.groups import Layout, Mover, rank_memory
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
 from .budget import Account, Budget
-from .errors import NOT_DEFINITE, SolveFailure
+from .errors import NOT_DEFINITE, TRY_FACTORS, SolveFailure
 from .nullspace import NullSpace, NullVectors
 from .pencil import Pencil
 from .problem import Problem, Result
 from .progress import progress_bar
+from .recent import recall
 from .schedule import Schedule
 from .shifted.hierarchy import Descent, Geometry
 from .shifted.options import Options
@@ -30,6 +32,7 @@ from .spectrum import MARGIN, Spectrum
 from .stats import Stats
 from .worker import Group, Worker
 
+_LEAST_SHARE = 1e-4  # of a result whose error may be as large as itself, that the next pass takes for its size
 _SCHEDULES_KEPT = 16
 _ATTEMPTS = 5
 _OVERFLOW = "the result is out of the range of floating point; scale the data or lower the power"
@@ -164,8 +167,8 @@ class Engine:
                 errors = plan.relative * own + plan.absolute * problem.norm / sizes + account.spent + rounding
                 vectors *= sizes[:, None]
                 return Result(vectors, errors * sizes, norms * sizes)
-            known = np.maximum(norms - account.spent, 1e-4 * norms) / 2
-        raise SolveFailure("the spectrum's bounds or the size of the result did not settle; try pc_type cholesky")
+            known = np.maximum(norms - account.spent, _LEAST_SHARE * norms) / 2
+        raise SolveFailure(f"the spectrum's bounds or the size of the result did not settle. {TRY_FACTORS}")
 
     def _run(self, problem: Problem, schedule: Schedule, budget: Budget, stats: Stats) -> tuple[Array, Account]:
         """The results of one pass over the stages, and the account of all groups."""
@@ -192,12 +195,8 @@ class Engine:
         return vectors, Account.total(accounts)
 
     def _schedule(self, function: SpectralFunction, tol: float, spectrum: Spectrum) -> Schedule:
-        schedule = self._schedules.pop((function, tol), None)
-        schedule = schedule or Schedule(function, tol, spectrum, stiffest=self._stiffest, layout=self._layout)
-        self._schedules[function, tol] = schedule
-        if len(self._schedules) > _SCHEDULES_KEPT:
-            del self._schedules[next(iter(self._schedules))]
-        return schedule
+        make = partial(Schedule, function, tol, spectrum, stiffest=self._stiffest, layout=self._layout)
+        return recall(self._schedules, (function, tol), make, _SCHEDULES_KEPT)
 
     @contextmanager
     def _in_groups(self) -> Iterator[None]:

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from ..quadrature.rule import Array
 from .pencil import Views
 
+TRY_FACTORS = "Try `pc_type: cholesky`, which on several ranks needs MUMPS or a group for each rank"
 NOT_DEFINITE = (
     "the operator is indefinite, or singular beyond its known null space, so its powers are not defined; check the "
     "signs of `coefficient`, `reaction` and `form` (and any penalty parameter), add boundary conditions, or pass "

@@ -19,6 +19,8 @@ from .pencil import Pencil
 Labels = NDArray[np.intp]
 
 _ROUNDING = 1e-13  # |K z| below this share of |diag(K) z| is what assembly leaves of a zero
+_CLEAR = 10  # times that
+_NEGLIGIBLE = 1e-4  # a shift, beside the lowest eigenvalue
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,12 @@ class NullSpace:
         self._whiten = vectors / np.sqrt(values) / sizes[:, None]
         self.dimension = len(values)
         stiffness = total(self._comm, self._basis.power(2).T @ pencil.K.diagonal)
-        self.resolution = 1e-12 * float((stiffness / sizes**2).max())
+        self.resolution = _CLEAR * _ROUNDING * float((stiffness / sizes**2).max())
         """A shift that lifts the null space well clear of the rounding errors in ``K``."""
 
     def least_shift(self, lowest: float) -> float:
         """The least shift that is safe to solve with, if no other eigenvalue lies below ``lowest``."""
-        return min(max(1e-4 * lowest, self.resolution), lowest / 4) if self.dimension else 0.0
+        return min(max(_NEGLIGIBLE * lowest, self.resolution), lowest / 4) if self.dimension else 0.0
 
     def split_load(self, load: Array) -> tuple[Array, Array, float]:
         """The load without its null part, that part as a vector, and that part's norm."""

@@ -20,6 +20,14 @@ MARGIN = 0.7  # between a converged Ritz value and the bound that is taken from 
 QUALITY_MARGIN = 0.8  # the same for the smallest Ritz value of a preconditioned matrix
 PROBE_REDUCTION = 1e-4  # of the natural residual norm
 
+_TINY = 1e-13  # of a typical K_ii / M_ii: some hundred times what rounding K does to an eigenvalue
+_INVARIANT = 1e-10  # a Lanczos vector of this length is rounding, beside a matrix with a unit diagonal
+_SINGULAR = 1e-12  # an eigenvalue of that matrix
+_SETTLED = 0.1  # a Ritz value whose residual is this share of it lies well within MARGIN of an eigenvalue
+_CHEBYSHEV = 80  # steps² times the Ritz value: a mode below MARGIN times that has then grown by e^(2√(0.3·80/λ_max))
+_CONVERGED = 1e-4  # the squared relative residual of the lowest mode, and so about the error of its eigenvalue
+_RESOLVED = 20 * EPS  # of a mode's stiffness: an eigenvalue below that may be a zero that rounding has moved
+
 
 @dataclass(frozen=True)
 class Spectrum:
@@ -62,7 +70,7 @@ class Inverse(Protocol):
 def tiny_shift(pencil: Pencil, nullspace: NullSpace) -> float:
     """A shift that is just large enough to make a semidefinite ``K`` safe to invert."""
     stiffness, mass = total(pencil.comm, np.array([pencil.K.diagonal.sum(), pencil.M.diagonal.sum()]))
-    return max(1e-13 * stiffness / mass, nullspace.resolution)
+    return max(_TINY * stiffness / mass, nullspace.resolution)
 
 
 def white_noise(pencil: Pencil, nullspace: NullSpace) -> Array:
@@ -107,10 +115,10 @@ def _mass_floor(pencil: Pencil) -> float:
         following -= alphas[-1] * vector
         betas.append(pencil.dot(following, following) ** 0.5)
         (lowest,), mode = eigh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))
-        if lowest < 1e-12:
+        if lowest < _SINGULAR:
             break
-        # Chebyshev's bound: this many steps find an eigenvalue below the margin even if it starts out tiny.
-        if betas[-1] < 1e-10 or (betas[-1] * abs(mode[-1, 0]) < 0.1 * lowest and step**2 * lowest > 80):
+        is_settled = betas[-1] * abs(mode[-1, 0]) < _SETTLED * lowest
+        if betas[-1] < _INVARIANT or (is_settled and step**2 * lowest > _CHEBYSHEV):
             return MARGIN * float(lowest)
         previous, vector = vector, following / betas[-1]
     raise ValueError(MASS_NOT_DEFINITE)
@@ -133,13 +141,13 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
             raise SolveFailure("the search for the lowest eigenvalue left the range of floating point; change units")
         mode = coefficients[0] @ projection.vectors
         value, stiffness, residual = _rayleigh(pencil, mode)
-        if value < 20 * EPS * stiffness:
+        if value < _RESOLVED * stiffness:
             raise ValueError(NOT_DEFINITE)
         residual = nullspace.split_load(residual)[0]
         direction = inverse.precondition(shift, residual)
         # The residual's norm in K⁻¹, against the mode's in K. Rounding leaves it no smaller than the second term.
         relative = pencil.dot(residual, direction) * (value + shift) / (inverse.quality * value**2)
-        if relative < 1e-4 + (10 * EPS * stiffness / value) ** 2:
+        if relative < _CONVERGED + (10 * EPS * stiffness / value) ** 2:
             return value, stiffness
         del residual
         if subspace.full:

@@ -15,7 +15,7 @@ _DEPENDENT = 1e-11  # an eigenvalue of a Gram matrix with unit diagonal that is 
 
 
 @dataclass(frozen=True)
-class Projection:
+class Galerkin:
     """``K``, ``M`` and a load, projected on the rows of ``vectors``, which may be nearly dependent."""
 
     vectors: Array
@@ -68,10 +68,10 @@ class Subspace:
         return self.size == _CAPACITY
 
     @property
-    def projection(self) -> Projection:
+    def projection(self) -> Galerkin:
         """On the present vectors."""
         k = self.size
-        return Projection(self._vectors[:k], self._stiffness[:k, :k], self._mass[:k, :k], self._load[:k])
+        return Galerkin(self._vectors[:k], self._stiffness[:k, :k], self._mass[:k, :k], self._load[:k])
 
     def clear(self) -> None:
         """Forget all vectors."""

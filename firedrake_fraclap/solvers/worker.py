@@ -16,7 +16,7 @@ from .schedule import Schedule
 from .shifted.interface import Batch, Solutions
 from .shifted.selection import Solvers
 from .spectrum import Spectrum
-from .subspace import Projection
+from .subspace import Galerkin
 
 _CHUNK = 4096  # columns of the results that are updated at once, so that no large temporary is made
 
@@ -126,7 +126,7 @@ class Worker:
         account.solver = self._solvers.current.name
         return solutions
 
-    def _observe(self, projection: Projection) -> None:
+    def _observe(self, projection: Galerkin) -> None:
         """Estimate the results' norms from Ritz values, and watch for a mode below the spectrum's bound."""
         spectrum, budget, pencil = self._spectrum, self._budget, self._pencil
         values, coefficients = projection.ritz(spectrum.lower)

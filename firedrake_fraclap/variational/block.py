@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -11,12 +11,12 @@ import firedrake as fd
 import numpy as np
 import petsctools
 from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
-from pyadjoint import Block, get_working_tape
+from pyadjoint import get_working_tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.domain import extract_domains
 
-from ..adjoint.block import Relevant
-from ..adjoint.call import NO_CONSTANTS, NO_MESH, Dependency, geometry
+from ..adjoint.block import RefusingBlock, Relevant
+from ..adjoint.call import Dependency, geometry, never_differentiable
 from ..adjoint.gradients import Gradient
 from ..adjoint.inputs import Inputs
 from ..adjoint.marker import NO_DERIVATIVE, Marker
@@ -75,7 +75,7 @@ class Twin:
         return newton
 
 
-class SolverBlock(Block):
+class SolverBlock(RefusingBlock):
     """Make it before the solve, and :meth:`finish` it after one that succeeded.
 
     An input may have several roles: in the equation, in Dirichlet data, and as a bound. The unknown's own input is its
@@ -96,13 +96,14 @@ class SolverBlock(Block):
         self._inputs: list[Dependency] = unique(
             [*twin.inputs, *self._in_boundary, *(bounds or ()), *self._null, *map(geometry, self._meshes)]
         )
-        self._chain, self._all_asked = chain, False
+        self._chain = chain
         self._values = Inputs(self, self._inputs, followed=[*self._in_boundary, *self._null])
 
     def finish(self, newton: Newton) -> None:
         """Put it on the tape, with the settings that the solve had."""
         snes, self._has_stopped_short = newton.snes, newton.has_stopped_short
-        self._settings = snes.getTolerances(), snes.ksp.getTolerances(), snes.getLineSearch().getType() or "basic"
+        self._snes_tolerances, self._ksp_tolerances = snes.getTolerances(), snes.ksp.getTolerances()
+        self._line_search = snes.getLineSearch().getType() or "basic"
         get_working_tape().add_block(self)
         self.add_output(self._u.create_block_variable())
 
@@ -115,11 +116,6 @@ class SolverBlock(Block):
         with self._at(inputs) as (values, newton):
             newton.solve(self._limits(values), values)
         return maybe_disk_checkpoint(newton.u.copy(deepcopy=True))
-
-    def evaluate_adj(self, markings: bool = False) -> None:
-        # A tape that is run without controls asks for every dependency, the mesh included.
-        self._all_asked = not markings
-        super().evaluate_adj(markings=markings)
 
     def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
         """With ``Jᵀ λ = a`` on the free unknowns, the gradient is ``-λ·∂F``, and ``a - Jᵀ λ`` by the held values."""
@@ -195,9 +191,7 @@ class SolverBlock(Block):
             return NO_DERIVATIVE
         if among(dependency, self._null):
             return _NO_NULL_SPACE
-        if any(dependency is mesh or dependency is mesh.coordinates for mesh in self._meshes):
-            return NO_MESH
-        return NO_CONSTANTS if isinstance(dependency, fd.Constant) else None
+        return never_differentiable(dependency, *self._meshes)
 
     def _limits(self, values: Values) -> tuple[Array, Array] | None:
         return self._bounds and (local_values(values(self._bounds[0])), local_values(values(self._bounds[1])))
@@ -206,12 +200,14 @@ class SolverBlock(Block):
     def _at(self, inputs: list[Any]) -> Iterator[tuple[Values, Newton]]:
         """The tape's values, and the twin with those."""
         values = self._values(inputs)
-        with values.on_mesh(self._meshes[0]):
+        with ExitStack() as stack:
+            for mesh in self._meshes:
+                stack.enter_context(values.on_mesh(mesh))
             newton = self._twin.take(values)
             data = [each.boundary.values_of(list(map(values, each.expressions))) for each in self._data]
-            newton.snes.setTolerances(*self._settings[0])
-            newton.snes.ksp.setTolerances(*self._settings[1])
-            newton.snes.getLineSearch().setType(self._settings[2])
+            newton.snes.setTolerances(*self._snes_tolerances)
+            newton.snes.ksp.setTolerances(*self._ksp_tolerances)
+            newton.snes.getLineSearch().setType(self._line_search)
             impose(newton.chain, self._data, data)
             yield values, newton
 

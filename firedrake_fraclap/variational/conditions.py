@@ -12,9 +12,9 @@ from firedrake.bcs import BCBase
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
-from ..discretisation.boundary import Boundary, BoundaryData
+from ..discretisation.boundary import Boundary, for_any_space
 from ..discretisation.forms import is_conforming
-from ..discretisation.scalars import is_real_function
+from ..discretisation.scalars import is_real_space
 from ..discretisation.system import System
 from ..parallel.collective import anywhere, largest
 from ..quadrature.rule import Array
@@ -51,8 +51,6 @@ def by_field(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[list[fd
     """The same as lists. Nothing is communicated."""
     fields: list[list[fd.DirichletBC]] = [[] for _ in space]
     for bc in bcs:
-        if not isinstance(bc, fd.DirichletBC):
-            raise TypeError(f"bcs must be a DirichletBC or a list of them, not {type(bc).__name__}")
         own = bc.function_space()
         own = own if own.component is None else own.parent
         if len(space) > 1 and own.parent is not None and own.parent == space:
@@ -81,7 +79,7 @@ class Conditions:
     def __init__(
         self, u: fd.Function, bcs: list[fd.DirichletBC], operands: list[tuple[System, Expr]], inherit: bool
     ) -> None:
-        self._space = space = u.function_space()
+        space = u.function_space()
         self._own = given_pieces(space, bcs)
         self._operators = [(part, system) for system, operand in operands for part in parts_that_are(u, operand)]
         self.fixed = fixed_mask(space, self._own)
@@ -123,18 +121,13 @@ def _piece(part: Part, system: System) -> Piece | None:
     if same_space(part.space, system.V):
         return Piece(part, boundary)
     V = part.space.collapse()
-    if V.mesh() is not system.V.mesh() or V.ufl_element().family() == "Real" or not is_conforming(V):
+    if V.mesh() is not system.V.mesh() or is_real_space(V) or not is_conforming(V):
         return None
     if boundary.conditions is None:
         return Piece(part, Boundary(V, None))
     spaces = [V if (c := bc.function_space().component) is None else V.sub(c) for bc in boundary.bcs]
-    triples = zip(spaces, map(_for_any_space, boundary.expressions()), boundary.bcs, strict=True)
+    triples = zip(spaces, map(for_any_space, boundary.expressions()), boundary.bcs, strict=True)
     return Piece(part, Boundary(V, [fd.DirichletBC(space, g, bc.sub_domain) for space, g, bc in triples]))
-
-
-def _for_any_space(g: BoundaryData) -> BoundaryData:
-    """A condition interpolates an expression, but refuses a Function on another space."""
-    return fd.variable(g) if isinstance(g, fd.Function) and not is_real_function(g) else g
 
 
 def _differ(boundary: Boundary, fixed: Mask, values: Array) -> bool:

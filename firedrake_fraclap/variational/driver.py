@@ -30,6 +30,9 @@ _ACTIVE_SET = "vinewtonrsls"
 class Driver(fd.NonlinearVariationalSolver):
     """It assembles the residual and what is local, and sets up the SNES and every preconditioner.
 
+    The null spaces are removed outside it, for PETSc's projection is not that of L². So are the unknowns at a bound,
+    for PETSc's submatrix of the inactive set has no fields that a preconditioner could split.
+
     ``owner`` has the callbacks ``before_residual``, ``after_residual`` and ``linearise``, and is held weakly.
     """
 
@@ -65,12 +68,14 @@ class Driver(fd.NonlinearVariationalSolver):
         appctx = equation.appctx or {}
         replaced = {key: values(each) for key, each in appctx.items() if values(each) is not each}
         self._owner = owner = weakref.proxy(owner)
+        parameters, prefix = options
         super().__init__(
             problem,
-            solver_parameters=dict(options[0]),
-            options_prefix=options[1],
+            solver_parameters=dict(parameters),
+            options_prefix=prefix,
             nullspace=equation.nullspace,
             transpose_nullspace=equation.transpose_nullspace,
+            near_nullspace=equation.near_nullspace,
             appctx=ChainMap({CONTEXT_KEY: weakref.proxy(self.preconditioning), **replaced}, appctx),  # type: ignore[arg-type]
             pre_function_callback=lambda X: owner.before_residual(X),
             post_function_callback=lambda X, F: owner.after_residual(F),

@@ -23,6 +23,7 @@ class Equation:
     Jp: ufl.Form | None
     nullspace: Basis | None
     transpose_nullspace: Basis | None
+    near_nullspace: Basis | None
     appctx: Mapping[str, Any] | None
     form_compiler_parameters: Mapping[str, Any] | None
 
@@ -31,7 +32,7 @@ class Equation:
         space = self.u.function_space()
         if self.Jp is not None and not (isinstance(self.Jp, ufl.Form) and _spaces(self.Jp) == [space, space]):
             raise ValueError("Jp must be bilinear in the test and trial functions of the space of u")
-        for name in "nullspace", "transpose_nullspace":
+        for name in "nullspace", "transpose_nullspace", "near_nullspace":
             check_basis(name, getattr(self, name), space)
         for name in "appctx", "form_compiler_parameters":
             if not isinstance(given := getattr(self, name), Mapping | None):

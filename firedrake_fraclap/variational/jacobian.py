@@ -11,17 +11,19 @@ from ..discretisation.terminals import among, terminals
 from ..quadrature.rule import Array
 from .chain import Chain
 from .fields import Atoms
-from .link import Link
+from .link import Link, Response
 from .sparse import Sparse
 
 _CANCELLED = 1e-4  # a term counts as at least this share of what it would be if nothing in it cancelled
+
+Responses = dict[Link, Response]
+"""What the links gave in a residual or in a product."""
 
 
 class Jacobian:
     """``J = J₀ + Σ C Lˢ M⁻¹ D``, where ``D`` is the derivative of a link's load and ``C`` that by its result.
 
-    These are assembled, so a product costs one call of each link. It knows of no boundary conditions. The sizes and
-    errors that it gives refer to the links' last responses, from an update of the chain or from a product.
+    These are assembled, so a product costs one call of each link. It knows of no boundary conditions.
     """
 
     def __init__(self, chain: Chain) -> None:
@@ -54,16 +56,21 @@ class Jacobian:
 
     def __call__(self, x: Array, transposed: bool = False, tol: float = 0.0) -> Array:
         """The product with it or with its transpose, to the operators' tolerance or a looser one."""
-        result = self.local(x, transposed)
+        return self.product(x, transposed, tol)[0]
+
+    def product(self, x: Array, transposed: bool, tol: float) -> tuple[Array, Responses]:
+        """The same, with the responses that went into it."""
+        result, responses = self.local(x, transposed), Responses()
 
         def respond(link: Link, load: Array) -> Array:
-            response = link.respond(load, tol, None if transposed or link.part is None else x[link.part.places])
+            responses[link] = link.respond(load, tol, None if transposed or link.part is None else x[link.part.places])
             if link.is_nonlinear and transposed:
                 result[:] += link.pull_settings(load)
-            return response + link.push_settings(x) if link.is_nonlinear and not transposed else response
+            values = responses[link].values
+            return values + link.push_settings(x) if link.is_nonlinear and not transposed else values
 
         through = self._through_links(x, respond, transposed, magnitudes=False)
-        return result + through
+        return result + through, responses
 
     def local_sizes(self, x: Array, transposed: bool) -> tuple[Array, Array]:
         """The magnitudes of the terms of ``J₀ x``, and sizes for those that cancel, by the atom of ``x``."""
@@ -71,18 +78,18 @@ class Jacobian:
         uncancelled = [self.local(np.abs(part), transposed, magnitudes=True) for part in parts]
         return np.abs([self.local(part, transposed) for part in parts]), _CANCELLED * np.array(uncancelled)
 
-    def operator_sizes(self, transposed: bool) -> Array:
+    def operator_sizes(self, responses: Responses, transposed: bool) -> Array:
         """The magnitudes of the terms that come from the links."""
-        return self._leaving_links(lambda link: np.abs(link.last.values), transposed)
+        return self._leaving_links(lambda link: np.abs(responses[link].values), transposed)
 
-    def noise(self, transposed: bool) -> Array:
+    def noise(self, responses: Responses, transposed: bool) -> Array:
         """What the operators' ``tol`` can put into each row."""
-        return self._leaving_links(lambda link: link.last.noise, transposed)
+        return self._leaving_links(lambda link: responses[link].noise, transposed)
 
-    def spread(self, errors: Array, transposed: bool) -> Array:
+    def spread(self, errors: Array, responses: Responses, transposed: bool) -> Array:
         """Roughly the most that these errors in the unknowns, and all those of the links, can put into each row."""
         return self._magnitudes(
-            errors, lambda link, load: link.last.error + link.amplify(load, roughest=True), transposed
+            errors, lambda link, load: responses[link].error + link.amplify(load, roughest=True), transposed
         )
 
     def row_sizes(self, magnitudes: Array, transposed: bool) -> Array:

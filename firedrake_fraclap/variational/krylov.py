@@ -14,7 +14,7 @@ from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
 from .fields import Mask
-from .jacobian import Jacobian
+from .jacobian import Jacobian, Responses
 from .nullspace import Projection
 from .options import LEAST_ATOL
 from .preconditioning import LinearFailure, Preconditioning, Progress
@@ -112,21 +112,22 @@ class Krylov:
 
     def operator(self, x: Array, transposed: bool, tol: float = 0.0) -> Array:
         """``Qᵀ J Π x`` or its transpose."""
-        rows, columns = self._projections(transposed)
-        product = self.members(self.jacobian(self.members(columns(x * self.free)), transposed, tol))
-        return rows.dual(product * self.free) * self.free
+        return self._product(x, transposed, tol)[0]
 
-    def solve(self, load: Array, stopping: Stopping, check: Callable[[Stopping, Array], None]) -> Array:
+    def solve(
+        self, load: Array, stopping: Stopping, check: Callable[[Stopping, Array], None]
+    ) -> tuple[Array, Stopping]:
         """Inside :meth:`in_place`, solve and refine until the test is met. ``check`` sees each residual first."""
         load, (x, step) = self.consistent(load) * self.free, (np.zeros(len(load)), None)
         self._ksp.reset()  # it may have been used on an inactive set
         self._ksp.setOperators(self.matrix, self.matrix)
         solution, right = self.matrix.createVecs()
         for _ in range(_MOST_REFINEMENTS):
-            residual = load - self.operator(x, self.transposed)
-            stopping.judge(x, residual, self.free, step)
+            product, responses = self._product(x, self.transposed, tol=0.0)
+            residual = load - product
+            stopping = stopping.after(x, residual, responses, self.free, step)
             if stopping.is_solved:
-                return x
+                return x, stopping
             check(stopping, residual)
             right.array[:] = self.visible(residual)
             self.pose(stopping, residual, right, may_weigh=True, may_relax=True)
@@ -136,13 +137,18 @@ class Krylov:
                 raise self.guard.error
             if (reason := self._ksp.getConvergedReason()) < 0:
                 if stopping.is_at_floor:
-                    return x
+                    return x, stopping
                 raise LinearFailure(f"the linearised solve stopped with {reason_name(reason)}")
             step = solution.array_r.copy()
             x = x + step
         raise ConvergenceError(
             f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the linear solver"
         )
+
+    def _product(self, x: Array, transposed: bool, tol: float) -> tuple[Array, Responses]:
+        rows, columns = self._projections(transposed)
+        product, responses = self.jacobian.product(self.members(columns(x * self.free)), transposed, tol)
+        return rows.dual(self.members(product) * self.free) * self.free, responses
 
     def _projections(self, transposed: bool) -> tuple[Projection, Projection]:
         return (self.null, self.left_null) if transposed else (self.left_null, self.null)

@@ -56,5 +56,4 @@ class Linear:
             X.array[:] = local_values(u)
             driver.assemble(X)
             krylov.matrix.assemble()
-            x = krylov.solve(krylov.members(load), stopping, lambda *given: require_balance(krylov, *given))
-        return x, stopping
+            return krylov.solve(krylov.members(load), stopping, lambda *given: require_balance(krylov, *given))

@@ -84,7 +84,7 @@ class Link:
         read = [*terminals(self.load), *(each.stand_in for each in self.settings), self.boundary]
         self._watch, self._floats_seen = Watch(unique([*read, system.V.mesh().coordinates])), [0.0]
         self.moment, self.power = NOW, scalar("power", stand_ins(data.operation.s))
-        """As it was last updated. So are ``gains`` and ``is_singular``."""
+        """As it was last updated. So are the response that was ``evaluated``, ``gains`` and ``is_singular``."""
 
     def update(self) -> None:
         """Evaluate it at the present values, unless it has been."""
@@ -96,7 +96,7 @@ class Link:
             self._watch.forget()
             self._evaluate(Values([*((each.live, each.stand_in) for each in self.settings), *floats]))
             self._watch.accept(LIVE)
-        self.last, self._floats_seen = self.evaluated, numbers
+        self._floats_seen = numbers
 
     def _evaluate(self, values: Values) -> None:
         self.moment = Moment(values, self.state.system.boundary.fixed_part(self.boundary))
@@ -132,7 +132,7 @@ class Link:
         with self.state.call(self.moment):
             yield Linearisation(self._call, self.moment.values, through_source=False)
 
-    def respond(self, load: Array, tol: float = 0.0, vector: Array | None = None) -> Array:
+    def respond(self, load: Array, tol: float = 0.0, vector: Array | None = None) -> Response:
         """``Lˢ M⁻¹ load`` on all degrees of freedom, which is a symmetric map, to the operator's or a looser ``tol``.
 
         The ``vector`` whose load that is saves a solve.
@@ -145,8 +145,7 @@ class Link:
             )
         with state.call(self.moment):
             outcome = self._operation.evaluate(state.calculus, data, max(tol, state.settings.tol))
-        self.last = self._response(boundary.join(outcome.vectors[0]), outcome)
-        return self.last.values
+        return self._response(boundary.join(outcome.vectors[0]), outcome)
 
     def amplify(self, sizes: Array, roughest: bool) -> Array:
         """About how large the response to a load of these sizes is, at the worst or else at the least."""

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from ..discretisation.locations import locations
+from ..discretisation.scalars import is_real_space
 from ..parallel.ensemble import CommonNumbering
 from ..quadrature.rule import Array
 from .chain import Chain
@@ -27,7 +28,7 @@ class Members:
         if self._comms is None:
             return
         for field, where in zip(space, field_slices(space), strict=True):
-            is_real = field.ufl_element().family() == "Real"
+            is_real = is_real_space(field)
             places = (
                 partial(np.zeros, (where.stop - where.start, 1)) if is_real else partial(locations, field.collapse())
             )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -327,10 +326,8 @@ class Newton:
     def _judge_present(self, step: Array | None, is_newton: bool) -> None:
         self._hold(self._residual)
         self.jacobian.update()
-        for link in self.chain.links:
-            link.last = link.evaluated
-        self._stopping = copy(self._stopping)  # the last record keeps its own
-        self._stopping.judge(self._x, self._residual, self.krylov.free, step, is_newton)
+        responses = {link: link.evaluated for link in self.chain.links}
+        self._stopping = self._stopping.after(self._x, self._residual, responses, self.krylov.free, step, is_newton)
         self._judged = _Judged(self._x, self._load, self._residual, self._stopping)
 
     def _linearise(self, X: PETSc.Vec) -> None:

@@ -13,6 +13,7 @@ from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
+from ..discretisation.scalars import is_real_space
 from ..discretisation.terminals import Values, among, terminals
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
@@ -120,7 +121,7 @@ def _load(space: WithGeometry, vector: Array) -> Array:
     load = vector.copy()
     for field in fields_of(space):
         V = field.space.collapse()
-        if V.ufl_element().family() != "Real" and anywhere(V.comm, vector[field.places].any()):
+        if not is_real_space(V) and anywhere(V.comm, vector[field.places].any()):
             function = set_values(fd.Function(V), vector[field.places])
             load[field.places] = local_values(fd.assemble(fd.inner(function, fd.TestFunction(V)) * fd.dx(V.mesh())))
     return load

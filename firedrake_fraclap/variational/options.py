@@ -10,6 +10,8 @@ import petsctools
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 
+from ..discretisation.scalars import is_real_space
+
 FRACTIONAL_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
 LEAST_ATOL = 1e-140
 
@@ -59,7 +61,7 @@ def complete(
         raise ValueError(
             f"{key} in `solver_parameters` is not supported; leave it out, for the Jacobian is matrix-free"
         )
-    has_real = any(field.ufl_element().family() == "Real" for field in space)
+    has_real = any(is_real_space(field) for field in space)
     options = {**_DEFAULTS, **_by_name(own, space)}
     if options["ksp_type"] == "preonly":  # it would not read its tolerances
         options["ksp_type"] = _DEFAULTS["ksp_type"]
@@ -102,9 +104,9 @@ def _check_factors_beside_real(options: Mapping[str, Any], space: WithGeometry) 
     """PETSc crashes if it is to factor a block that joins a field on ``"R"`` with others."""
     for key, value in options.items():
         if found := re.fullmatch(r"pc_fieldsplit_(\d+)_fields", key):
-            families = [space[int(each)].ufl_element().family() for each in str(value).split(",")]
+            are_real = [is_real_space(space[int(each)]) for each in str(value).split(",")]
             kind = options.get(f"fieldsplit_{found[1]}_pc_type", options.get("fieldsplit_pc_type", "none"))
-            if len(families) > 1 and "Real" in families and kind not in _WITHOUT_ENTRIES:
+            if len(are_real) > 1 and any(are_real) and kind not in _WITHOUT_ENTRIES:
                 raise ValueError(f'{key} joins a field on "R" with others, which {kind} cannot take; split that off')
 
 

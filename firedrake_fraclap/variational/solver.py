@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from pyadjoint import annotate_tape, stop_annotating
 
 from ..adjoint.floats import followed
+from ..discretisation.boundary import as_list
 from ..discretisation.sums import with_weights
 from ..discretisation.terminals import agree_on_halos, arrays, require_finite, terminals
 from ..operations import arguments
@@ -32,7 +33,7 @@ from .operand import operands_in
 class FractionalSolver:
     """Solve a linear or nonlinear equation that contains ``A(u)``, or a variational inequality, by Newton's method.
 
-    It is Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole. By default
+    It runs Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole. By default
     that is solved by FGMRES with :class:`FractionalPC`. The iteration ends when the equations of every field are
     solved, each on its own scale. A solve is taped by ``firedrake.adjoint``, with gradients and tangents.
 
@@ -44,7 +45,7 @@ class FractionalSolver:
         The unknown and first guess. Its space may be mixed.
     bcs : DirichletBC or list of DirichletBC, optional
         A field or component that is itself the operand of an operator gets that operator's conditions, unless it has
-        its own here. Those must then be the same.
+        its own here. Those must then be the same. An empty list says that there are none.
     Jp : ufl.Form, optional
         A bilinear form to precondition with. Unless it contains an operator, it is assembled, and by default factored.
     nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
@@ -52,6 +53,8 @@ class FractionalSolver:
         with a warning if that is large. The constants of a singular operator are found without it.
     transpose_nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
         That of the transposed Jacobian. The residual's part in this one is dropped instead, without a warning.
+    near_nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
+        For algebraic multigrid on a block without an operator, such as the rigid motions of an elastic body.
     solver_parameters : dict, optional
         PETSc options, which override the defaults one by one.
     options_prefix : str, optional
@@ -81,6 +84,7 @@ class FractionalSolver:
         Jp: ufl.Form | None = None,
         nullspace: Basis | None = None,
         transpose_nullspace: Basis | None = None,
+        near_nullspace: Basis | None = None,
         solver_parameters: Mapping[str, Any] | None = None,
         options_prefix: str | None = None,
         appctx: Mapping[str, Any] | None = None,
@@ -92,10 +96,11 @@ class FractionalSolver:
             raise ValueError(
                 "u is one component of a vector Function; solve for a Function of its own, and assign that"
             )
-        given = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
         with collectively(u.comm):
+            given = as_list(bcs)
             residual = with_weights(residual_of(F, u), lambda weight: followed(weight, u.function_space()[0].mesh()))
-            equation = Equation(residual, u, Jp, nullspace, transpose_nullspace, appctx, form_compiler_parameters)
+            bases = nullspace, transpose_nullspace, near_nullspace
+            equation = Equation(residual, u, Jp, *bases, appctx, form_compiler_parameters)
             equation.check()
             by_field(u.function_space(), given)
             arguments.check_options(solver_parameters, options_prefix)

@@ -22,7 +22,7 @@ from ..quadrature.rule import Array
 from ..solvers.pencil import Product
 from .fields import field_slices, local_values
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # of a block's norm, below which its row sums are noise, whose changes mean nothing
 
 
 def derivative(form: ufl.BaseForm, field: fd.Function) -> ufl.BaseForm | None:

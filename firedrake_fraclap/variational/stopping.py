@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from firedrake.exceptions import ConvergenceError
 
 from ..quadrature.rule import Array
 from ..solvers.pencil import EPS
 from .fields import Mask
-from .jacobian import Jacobian
+from .jacobian import Jacobian, Responses
 
 _SLACK = 10  # a smaller scale, of the terms at the iterate or of a row, counts only beyond this factor
 _OUTWEIGHED = 10  # the most by which other terms may exceed the operator's before that sets the scale
@@ -26,11 +28,11 @@ _MARGIN = 0.3  # of what is allowed, for the linear solve to aim at
 
 
 class Stopping:
-    """The test for one solve, with the Jacobian or its transpose. Each atom of the space is judged on its own.
+    """The test at one iterate of a solve, with the Jacobian or its transpose. Each atom is judged on its own.
 
     An atom is solved if the root mean square of ``residual / allowed`` over its rows is at most 1, for
 
-        allowed = rtol · min(its first residual, the size of its own terms now) + the operators' noise in that row.
+        allowed = rtol · min(its first residual, 10 · the size of its own terms now) + the operators' noise in that row.
 
     Where some rows have far smaller coefficients, all get the first part of those, for a stiff region may rest on a
     soft one. Where the last step made no progress, the atom may also have a floor: what rounding can put into that row.
@@ -40,6 +42,7 @@ class Stopping:
 
     x: Array
     free: Mask
+    _responses: Responses
 
     def __init__(self, jacobian: Jacobian, transposed: bool, rtol: float, stol: float) -> None:
         self._jacobian, self._atoms, self._transposed = jacobian, jacobian.atoms, transposed
@@ -69,12 +72,20 @@ class Stopping:
         """Whether the iterate has grown until the operators' noise is as large as the load, as at a resonance."""
         return bool((self._size(self._noise) > self._size(self._first_noise) * _SLACK + self._first / _SLACK).any())
 
-    @np.errstate(over="ignore", invalid="ignore")
-    def judge(self, x: Array, residual: Array, free: Mask, step: Array | None, is_newton: bool = True) -> None:
-        """An iterate whose residual was the links' last work, and the full ``step`` that led to it, if any.
+    def after(
+        self, x: Array, residual: Array, responses: Responses, free: Mask, step: Array | None, is_newton: bool = True
+    ) -> Stopping:
+        """The test at the next iterate, with the ``responses`` in its residual and the full ``step`` to it, if any.
 
-        Only a Newton step tells how far off the last iterate was.
+        Only a Newton step tells how far off the last iterate was. The test at that one stays as it is.
         """
+        following = copy(self)
+        following._responses = responses
+        following._judge(x, residual, free, step, is_newton)
+        return following
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _judge(self, x: Array, residual: Array, free: Mask, step: Array | None, is_newton: bool) -> None:
         atoms, jacobian, transposed = self._atoms, self._jacobian, self._transposed
         last, self.x, self.residual, self.free = self.residual, x, residual, free
         largest = atoms.largest(x)
@@ -91,7 +102,7 @@ class Stopping:
         ceiling = _SLACK * self._scales(varying)
         self._ceiling, self._noise = (
             np.where(self.vanished | (step is None), np.inf, ceiling),
-            jacobian.noise(transposed),
+            jacobian.noise(self._responses, transposed),
         )
 
         earlier, self._steps = self._steps, self._steps if step is None else atoms.largest(step)
@@ -162,7 +173,7 @@ class Stopping:
         A step is also short where the Jacobian is steep over no more than that step, as at a regularised kink.
         """
         jacobian, transposed, atoms = self._jacobian, self._transposed, range(len(blur))
-        floor = self._at_least_typical(jacobian.spread(ROUNDING * np.abs(self.x), transposed))
+        floor = self._at_least_typical(jacobian.spread(ROUNDING * np.abs(self.x), self._responses, transposed))
         slopes = [jacobian.local(1.0 * (self.free & (self._labels == each)), transposed, True) for each in atoms]
         last, self._slopes = self._slopes, np.array(slopes)
         blurred = self._at_least_typical(blur @ self._slopes)
@@ -182,7 +193,7 @@ class Stopping:
         of atom ``j`` shows in that of ``i`` as ``r Tᵢⱼ / Tⱼⱼ``, where ``Tᵢⱼ`` is the size of the terms in ``j`` there.
         """
         terms, uncancelled = self._jacobian.local_sizes(x, self._transposed)
-        operators = self._jacobian.operator_sizes(self._transposed)
+        operators = self._jacobian.operator_sizes(self._responses, self._transposed)
         self.terms = terms.sum(axis=0) + operators
         blocks, slow = np.transpose([self._size(each) for each in terms + uncancelled]), self._size(operators)
         own = blocks.diagonal() + slow

@@ -35,6 +35,7 @@ def test_apply_inverts_solve_under_nonzero_data(solver):
     assert oracle.error(A.apply(A.solve(f)), gather(f)) <= 1e-9
 
 
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="long doubles are plain ones here")
 def test_a_whole_power_of_a_local_mode(solver):
     """The eigendecomposition is not accurate enough here, so the oracle is the product itself in long doubles."""
     V, arguments, oracle = cases.build("soft_pocket")

@@ -242,3 +242,13 @@ def test_data_at_quadrature_points_keeps_its_rule():
     assert A.estimate(fd.max_value(fd.Function(points).assign(1), 0)).error == pytest.approx(
         A.estimate(1).error, rel=1e-2
     )
+
+
+def test_options_under_the_prefix_reach_the_richer_solve(capfd):
+    options = fd.PETSc.Options("richer_")
+    options["ksp_type"], options["ksp_view"] = "cg", None
+    try:
+        FracLap(square(4), 1, options_prefix="richer").estimate(1.0)
+    finally:
+        del options["ksp_type"], options["ksp_view"]
+    assert {"9", "49"} <= set(re.findall(r"rows=(\d+)", capfd.readouterr().out))

@@ -9,7 +9,8 @@ from dense_matern import exact_covariance
 from firedrake import dx
 from oracle import distance, gather, noise, square
 
-from firedrake_fraclap import AccuracyWarning, MaternCovariance, variance
+from firedrake_fraclap import AccuracyWarning, MaternCovariance
+from firedrake_fraclap.fields import variance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the domain is too narrow")
 slow = pytest.mark.slow

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from firedrake.adjoint import Control, ReducedFunctional
 from mpi4py import MPI
-from oracle import AMG, LU, Dense, gather, noise, square
+from oracle import AMG, CAN_FACTOR, LU, MAXRSS_UNIT, Dense, gather, noise, square
 
-from firedrake_fraclap import MATFREE_PARAMETERS, BesselQuadrature, FracLap
+from firedrake_fraclap import MATFREE_PARAMETERS, BesselQuadrature, FracLap, FractionalSolver, MaternCovariance
 
 WORLD = MPI.COMM_WORLD
 pytestmark = pytest.mark.timeout(200)
@@ -87,6 +87,23 @@ def test_more_groups_than_shifts_and_ranks_without_cells():
         u = FracLap(V, 0.5, quadrature=rule, compress=False, groups=groups).solve(f)
         assert oracle.error(u, oracle.function(lambda lam: 2 / (np.pi**2 / 4 + lam), f)) <= 1e-8
     assert not gather(FracLap(square(1), 0.5).solve(1.0)).any()
+
+
+@pytest.mark.parallel(4)
+def test_equations_fields_and_estimates_on_ranks_without_cells():
+    def numbers(comm):
+        V = fd.FunctionSpace(fd.UnitIntervalMesh(3, comm=comm), "CG", 2)
+        A, u, results = FracLap(V, 0.5), fd.Function(V), []
+        for method in "symbol", "stand_in" if CAN_FACTOR else "auto":
+            F = (A(u) + u**3 - 9) * fd.TestFunction(V) * fd.dx
+            solver = FractionalSolver(F, u.zero(), solver_parameters={"fractional_method": method})
+            solver.solve((fd.Function(V), fd.Function(V).assign(1.7)))
+            results.append(fd.norm(u))
+        B, estimate = MaternCovariance(V, 1.5, 0.5, boundary="natural"), A.estimate(1.0)
+        assert fd.norm(B.sample()) > 0
+        return [*results, B.norm(u), fd.norm(B.variance()), estimate.error, fd.norm(estimate.mark(0.99))]
+
+    assert numbers(WORLD) == pytest.approx(numbers(MPI.COMM_SELF), rel=1e-2)
 
 
 @pytest.mark.parallel(3)
@@ -200,7 +217,7 @@ def test_operators_in_a_loop_leak_nothing(count):
         handle = max(probe.py2f() for probe in probes)
         for probe in probes:
             probe.Free()
-        return handle, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
+        return handle, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * MAXRSS_UNIT
 
     before, after = use(30), use(count)
     assert after[0] <= before[0] + 2

@@ -119,6 +119,7 @@ LAYERS = {
     "discretisation": {"firedrake", "ufl"},
     "operations": {"pyadjoint"},
     "adjoint": {"checkpoint_schedules"},
+    "fields": set(),
     "variational": set(),
     "preconditioners": set(),
 }

@@ -5,7 +5,7 @@ import sys
 
 import firedrake as fd
 import pytest
-from oracle import LU, Dense, distance, noise, square
+from oracle import LU, MAXRSS_UNIT, Dense, distance, noise, square
 
 from firedrake_fraclap import AccuracyWarning, FracLap
 from firedrake_fraclap.solvers.shifted import factors
@@ -109,7 +109,7 @@ options = dict(pc_type="lu", pc_factor_mat_solver_type="{package}")
 FracLap(V, 1, solver_parameters=options).solve(1.0)
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 FracLap(V, 0.5, quadrature=BesselQuadrature(0.5, 1, 40), compress=False, solver_parameters=options).solve(1.0)
-print(1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before))
+print({MAXRSS_UNIT} * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before))
 """
     assert int(subprocess.check_output([sys.executable, "-c", program])) < 40e6
 

@@ -87,7 +87,7 @@ def test_the_halo_takes_indices_of_either_width(integer):
     assert (WORLD.size * np.isin(np.arange(first, first + rows), wanted) == x[:rows].T).all()
 
 
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="the flags are for x86")
+@pytest.mark.skipif((platform.system(), platform.machine()) != ("Linux", "x86_64"), reason="for x86 under Linux")
 @pytest.mark.parametrize(("flags", "needs"), [("-march=haswell", "avx2"), ("-march=x86-64", "sse2")])
 def test_narrower_vectors(flags, needs, monkeypatch):
     """SSE2 takes the branch that NEON does."""

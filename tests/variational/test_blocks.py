@@ -302,3 +302,22 @@ def test_the_blocks_keep_their_preconditioners(event):
         w.zero(), solver.solve()
         ksp_types.append([each.pc.getType() for each in solver.snes.ksp.pc.getFieldSplitSubKSP()])
     assert ksp_types == [["python", "lu"]] * 2
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_near_null_space_reaches_multigrid_on_its_block():
+    mesh = fd.RectangleMesh(48, 4, 12, 1)
+    V, U = fd.FunctionSpace(mesh, "CG", 1), fd.VectorFunctionSpace(mesh, "CG", 1)
+    w, (x, y) = fd.Function(V * U), fd.SpatialCoordinate(mesh)
+    (heat, u), (q, v) = fd.split(w), fd.TestFunctions(V * U)
+    F = ((FracLap(V, 0.5)(heat) - 1) * q + inner(fd.sym(grad(u)), fd.sym(grad(v))) - heat * v[1]) * dx
+    rigid = fd.VectorSpaceBasis([fd.Function(U).interpolate(fd.as_vector(m)) for m in ((1, 0), (0, 1), (-y, x))])
+    rigid.orthonormalize()
+    parameters = {"pc_type": "fieldsplit", "fieldsplit_0": FRACTIONAL, "fieldsplit_1": LOCAL["gamg"]}
+    bc, counts, results = fd.DirichletBC((V * U).sub(1), 0, 1), [], []
+    for basis in None, fd.MixedVectorSpaceBasis(V * U, [(V * U).sub(0), rigid]):
+        solver = FractionalSolver(F, w.zero(), bc, near_nullspace=basis, solver_parameters=parameters)
+        solver.solve()
+        counts.append(solver.snes.getLinearSolveIterations())
+        results.append(w.sub(1).copy(deepcopy=True))
+    assert counts[1] < 0.7 * counts[0] and distance(*results) < 1e-6

@@ -67,7 +67,7 @@ class Geometry:
 
     dimension: int
     modes: list[Array]
-    descents: Callable[[], list[Descent]] = list
+    descents: Callable[[], list[Descent]]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from ...quadrature.rule import Array
 from ..budget import Allowance
 from ..pencil import EPS, Pencil
 from ..spectrum import Inverse, Spectrum
-from ..subspace import Projection
+from ..subspace import Galerkin
 
 ONE_LEVEL = 1 / 20
 """Shifts above this share of the largest ``K_ii / M_ii`` need no coarse levels."""
@@ -40,7 +40,7 @@ class Batch:
     load: Array
     allowance: Allowance
     spectrum: Spectrum
-    observe: Callable[[Projection], None] = lambda projection: None
+    observe: Callable[[Galerkin], None] = lambda projection: None
     first: bool = False
     hint: Array | None = None
 

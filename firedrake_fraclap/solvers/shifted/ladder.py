@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from ...parallel.collective import anywhere
 from ...quadrature.rule import Array
-from ..errors import Unsuitable
+from ..errors import TRY_FACTORS, Unsuitable
 from ..nullspace import NullSpace
 from ..pencil import Pencil
 from ..spectrum import tiny_shift, white_noise
@@ -73,7 +73,7 @@ class Ladder:
                 continue
             self._step = step
             return solver, rung, vector
-        raise Unsuitable(f"no solver suits this operator: {'; '.join(dict.fromkeys(causes))}. Try `pc_type: cholesky`")
+        raise Unsuitable(f"no solver suits this operator: {'; '.join(dict.fromkeys(causes))}. {TRY_FACTORS}")
 
     def unproven(self) -> ShiftedSolver:
         """The KSP that the options ask for, without a probe, so that only its true residuals are believed."""

@@ -14,6 +14,7 @@ from ...quadrature.scheme import BATCH
 from ..errors import Unsuitable
 from ..nullspace import NullSpace
 from ..pencil import Pencil
+from ..recent import recall
 from ..spectrum import Spectrum, bound_above, enclose, tiny_shift, white_noise
 from .factors import MOST_KEPT, DirectSolver, can_factor, factor_bytes
 from .hierarchy import Geometry
@@ -137,15 +138,13 @@ class Solvers:
     def _factors_pay(self, stages: list[Array]) -> bool:
         """Count a call with these shifts, and say whether they have come back often enough."""
         shifts = np.concatenate(stages)
-        key = shifts[: MOST_KEPT + 1].tobytes()
-        habit = self._habits.pop(key, None)
-        if habit is None:
+
+        def new_habit() -> _Habit:
             patience = break_even(self._pencil.size, self._geometry.dimension, self._quality, stages)
-            habit = _Habit(len(np.unique(shifts)), patience)
+            return _Habit(len(np.unique(shifts)), patience)
+
+        habit = recall(self._habits, shifts[: MOST_KEPT + 1].tobytes(), new_habit, _SETS_REMEMBERED)
         habit.patience -= 1
-        self._habits[key] = habit
-        if len(self._habits) > _SETS_REMEMBERED:
-            del self._habits[next(iter(self._habits))]
         # Sets of shifts that take turns must all fit, or they would evict each other at every call.
         return (
             habit.patience < 0

@@ -9,7 +9,7 @@ from ....parallel.collective import total
 from ....quadrature.rule import Array
 from ....quadrature.scheme import BATCH
 from ...pencil import Pencil
-from ...subspace import Projection
+from ...subspace import Galerkin
 from .cycle import Cycle
 from .kernels import Kernels, Update, lanes
 
@@ -90,7 +90,7 @@ class ConjugateGradients:
             smallest[lane] = np.linalg.eigvalsh(factor @ factor.T)[0]
         return smallest
 
-    def projection(self) -> Projection:
+    def projection(self) -> Galerkin:
         """On the present solutions."""
         solutions, matrices = self.solutions, self._cycle.matrices
         half, outer = lanes(4 * BATCH).reshape(2, 2, BATCH, BATCH)  # each with the stiffness and the mass
@@ -100,7 +100,7 @@ class ConjugateGradients:
             self._kernels.project(matrices.outer, self._x, *outer)
         sums = total(self._pencil.comm, half + outer / 2)
         stiffness, mass = sums + sums.transpose(0, 2, 1)
-        return Projection(solutions, stiffness, mass, total(self._pencil.comm, solutions @ self._load))
+        return Galerkin(solutions, stiffness, mass, total(self._pencil.comm, solutions @ self._load))
 
     def squares(self) -> Array:
         """The squared norms of the solutions in ``diag(M)``."""

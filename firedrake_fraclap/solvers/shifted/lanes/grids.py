@@ -12,7 +12,7 @@ from ....parallel.halo import Halo
 from ....quadrature.rule import Array
 from ...errors import Unsuitable
 from ..hierarchy import Hierarchy
-from .kernels import ENTRY, Interpolation, Kernels, Level, Matrices, lanes
+from .kernels import ENTRY, CompressedRows, Interpolation, Kernels, Level, lanes
 
 _WIDEST_RANGE = 1e24  # of the diagonals. Floats reach from 1e-38 to 1e38, and the shifts and vectors need the rest.
 _MOST_ENTRIES = 2**30  # on a rank, for the loops count them in 32 bits
@@ -51,8 +51,8 @@ class Grid:
 class Halves:
     """The matrices are ``half + halfᵀ + outer``, where the last has the ghost columns."""
 
-    half: Matrices
-    outer: Matrices
+    half: CompressedRows
+    outer: CompressedRows
 
 
 def lay_out(kernels: Kernels, hierarchy: Hierarchy, units: Units, shifts: Array) -> tuple[Halves, list[Grid]]:
@@ -81,7 +81,7 @@ def swept_twice(grid: Grid) -> list[Grid]:
 
 def _localise(
     stiffness: PETSc.Mat, mass: PETSc.Mat, to_finer: PETSc.Mat | None
-) -> tuple[Halo, Matrices, Interpolation | None]:
+) -> tuple[Halo, CompressedRows, Interpolation | None]:
     """A level's matrices and its interpolation to the finer one, with the columns of both in one local numbering."""
     comm = stiffness.comm.tompi4py()
     start, columns, k = stiffness.getValuesCSR()
@@ -101,21 +101,21 @@ def _localise(
     m = mass.getValuesCSR()[2]
     return (
         halo,
-        Matrices(rows=rows, start=start.astype(np.int32), column=halo.localise(columns), k=k, m=m),
+        CompressedRows(rows=rows, start=start.astype(np.int32), column=halo.localise(columns), k=k, m=m),
         interpolation,
     )
 
 
-def _halve(kernels: Kernels, matrices: Matrices) -> Halves:
+def _halve(kernels: Kernels, matrices: CompressedRows) -> Halves:
     half, outer = (
-        Matrices(rows=matrices.rows, **{name: np.empty_like(each) for name, each in matrices.arrays.items()})
+        CompressedRows(rows=matrices.rows, **{name: np.empty_like(each) for name, each in matrices.arrays.items()})
         for _ in range(2)
     )
     kernels.halve(matrices, half, outer)
     return Halves(half, outer)
 
 
-def _split(kernels: Kernels, matrices: Matrices, halo: Halo, units: Units, shifts: Array) -> Level:
+def _split(kernels: Kernels, matrices: CompressedRows, halo: Halo, units: Units, shifts: Array) -> Level:
     rows, entries = halo.rows, len(matrices.arrays["k"])  # room for all, but only what is written takes memory
     level = Level(
         rows=rows,

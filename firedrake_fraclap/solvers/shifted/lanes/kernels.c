@@ -54,7 +54,7 @@ typedef struct {
     int64_t rows;
     int32_t *start, *column;
     double *k, *m;
-} Matrices;
+} CompressedRows;
 
 typedef struct {
     int32_t column;
@@ -95,7 +95,7 @@ typedef struct {
    A sweep uses old values for the ghosts, and could then diverge. So each pivot gains E, half the absolute sum of the
    row's entries in ghost columns: the l1 smoother of Baker, Falgout, Kolev and Yang. What the sweep treats as old,
    those entries and -E, goes into `outer`. */
-void split(const Matrices *A, double k_scale, double m_scale, Level *level)
+void split(const CompressedRows *A, double k_scale, double m_scale, Level *level)
 {
     int32_t lower = 0, outer = 0;
     level->lower.start[0] = level->outer.start[0] = 0;
@@ -121,14 +121,14 @@ void split(const Matrices *A, double k_scale, double m_scale, Level *level)
     }
 }
 
-static inline void append(Matrices *A, int32_t i, int32_t column, double k, double m)
+static inline void append(CompressedRows *A, int32_t i, int32_t column, double k, double m)
 {
     const int32_t j = A->start[i + 1]++;
     A->column[j] = column, A->k[j] = k, A->m[j] = m;
 }
 
 /* A = half + half^T + outer, where `outer` has the ghost columns. Each row of `half` ends with its diagonal entry. */
-void halve(const Matrices *A, Matrices *half, Matrices *outer)
+void halve(const CompressedRows *A, CompressedRows *half, CompressedRows *outer)
 {
     half->start[0] = outer->start[0] = 0;
     for (int32_t i = 0; i < A->rows; i++) {
@@ -258,10 +258,10 @@ void update_solution(int64_t rows, Doubles *x, const Doubles alpha, const Narrow
 }
 
 /* x += alpha p, and p = z + beta p. Then q = (half + half^T) p, and curvature = p . q */
-void advance(const Matrices *half, const Doubles given_shifts, Doubles *x, const Doubles alpha, Narrow *p,
+void advance(const CompressedRows *half, const Doubles given_shifts, Doubles *x, const Doubles alpha, Narrow *p,
              const Narrow *z, const Doubles beta, Doubles *q, Doubles curvature)
 {
-    const Matrices A = *half;
+    const CompressedRows A = *half;
     Doubles shifts, total = {0};
     EACH_DOUBLE_PART(h) shifts[h] = given_shifts[h];
     for (int64_t i = 0; i < A.rows; i++) {
@@ -291,7 +291,7 @@ void advance(const Matrices *half, const Doubles given_shifts, Doubles *x, const
 }
 
 /* q += outer p, and curvature += p . outer p */
-void add_outer(const Matrices *A, const Doubles shifts, const Narrow *p, Doubles *q, Doubles curvature)
+void add_outer(const CompressedRows *A, const Doubles shifts, const Narrow *p, Doubles *q, Doubles curvature)
 {
     for (int64_t i = 0; i < A->rows; i++)
         for (int64_t j = A->start[i]; j < A->start[i + 1]; j++)
@@ -303,7 +303,7 @@ void add_outer(const Matrices *A, const Doubles shifts, const Narrow *p, Doubles
 }
 
 /* The Galerkin projections on the lanes of x: stiffness += x^T K x, and mass += x^T M x */
-void project(const Matrices *A, const Doubles *x, Doubles *restrict stiffness, Doubles *restrict mass)
+void project(const CompressedRows *A, const Doubles *x, Doubles *restrict stiffness, Doubles *restrict mass)
 {
     for (int64_t i = 0; i < A->rows; i++) {
         Doubles force = {0}, inertia = {0};

@@ -37,7 +37,7 @@ def _pointers(*names: str) -> list[tuple[str, type[ctypes.c_void_p]]]:
     return [(name, ctypes.c_void_p) for name in names]
 
 
-class Matrices(_Structure):
+class CompressedRows(_Structure):
     """``K`` and ``M`` in compressed rows."""
 
     _fields_ = [("rows", ctypes.c_int64), *_pointers("start", "column", "k", "m")]
@@ -81,7 +81,7 @@ class Kernels:
             function.argtypes, function.restype = arguments, None
             return function
 
-        matrices, level, interpolation, update = map(ctypes.POINTER, (Matrices, Level, Interpolation, Update))
+        matrices, level, interpolation, update = map(ctypes.POINTER, (CompressedRows, Level, Interpolation, Update))
         rows, number, vector = ctypes.c_int64, ctypes.c_double, _Vector
         self.split = declare("split", matrices, number, number, level)
         self.halve = declare("halve", matrices, matrices, matrices)

@@ -9,7 +9,7 @@ from ....quadrature.scheme import BATCH
 from ...errors import NOT_DEFINITE, Unsuitable
 from ...nullspace import NullSpace
 from ...spectrum import PROBE_REDUCTION, QUALITY_MARGIN
-from ...subspace import Projection
+from ...subspace import Galerkin
 from ..hierarchy import Hierarchy
 from ..interface import ONE_LEVEL, Batch, Solutions, sweep_quality
 from ..options import Options
@@ -123,6 +123,6 @@ class LaneSolver:
         if (cg.curvature < 0)[active].any():
             raise ValueError(NOT_DEFINITE)
 
-    def _projection(self) -> Projection:
+    def _projection(self) -> Galerkin:
         self._nullspace.remove(self._cg.solutions)
         return self._cg.projection()

@@ -12,23 +12,23 @@ from firedrake.adjoint.covariance_operator import WhiteNoiseGenerator
 from firedrake.exceptions import ConvergenceError
 from numpy.typing import NDArray
 
-from .adjoint.call import NO_MESH, Dependency, geometry
-from .adjoint.nodal import NodalMap
-from .adjoint.sources import Direction
-from .discretisation.loads import Data
-from .discretisation.terminals import Field, Values, among, terminals, unique
-from .discretisation.watch import Watch
-from .operations.calculus import Calculus
-from .operations.state import Moment, State
-from .parallel.collective import anywhere, largest, total
-from .quadrature.functions import InversePower
-from .quadrature.rule import Array
+from ..adjoint.call import NO_MESH, Dependency, geometry
+from ..adjoint.nodal import NodalMap
+from ..adjoint.sources import Direction
+from ..discretisation.loads import Data
+from ..discretisation.terminals import Field, Values, among, terminals, unique
+from ..discretisation.watch import Watch
+from ..operations.arguments import LEAST_TOL
+from ..operations.calculus import Calculus
+from ..operations.state import Moment, State
+from ..parallel.collective import anywhere, largest, total
+from ..quadrature.functions import InversePower
+from ..quadrature.rule import Array
+from ..solvers.problem import Result
+from ..solvers.progress import progress_bar
 from .smoothing import Smoothing
-from .solvers.problem import Result
-from .solvers.progress import progress_bar
 
 _SOLVES_SHARE = 0.02  # of the accuracy is the tolerance of the solves
-_TIGHTEST = 1e-10
 _MOST_MODES = 100  # vectors that are kept in memory
 _ROUND = 40  # samples between two looks at whether there are enough
 _CAUTION = 3  # standard errors by which the sampled part is allowed to have come out too small
@@ -98,7 +98,7 @@ class _Estimator:
         self._calculus: Calculus = state.calculus
         self._limit = state.settings.options.limit_on_accuracy
         self._from_first = self._calculus.numbering.from_first
-        self._tol = max(_SOLVES_SHARE * min(sampling.accuracy, 0.1), _TIGHTEST)
+        self._tol = max(_SOLVES_SHARE * min(sampling.accuracy, 0.1), LEAST_TOL)
         self._rng = fd.RandomGenerator(fd.PCG64(seed=sampling.seed, comm=state.system.V.comm))
         self._negligible = 0.0
         """The norm of a field that is nowhere above the deviation. A smaller result needs no relative accuracy."""
@@ -108,7 +108,7 @@ class _Estimator:
         """On the free degrees of freedom."""
         pencil, sampling = self._calculus.engine.pencil, self._sampling
         variance, unsure = np.zeros(pencil.local_size), np.ones(pencil.local_size, dtype=bool)
-        most = math.ceil(2 / max(sampling.accuracy, _TIGHTEST) ** 2)  # the samples that r = 1 needs
+        most = math.ceil(2 / max(sampling.accuracy, LEAST_TOL) ** 2)  # the samples that r = 1 needs
         modes = min(most // 10, _MOST_MODES)
         count, shown = pencil.size if pencil.size <= most else most + 2 * modes, self._comms.world.rank == 0
         with progress_bar(count, sampling.progress and shown, "solves at most") as self._advance:

@@ -8,15 +8,15 @@ import firedrake as fd
 import numpy as np
 from ufl.core.expr import Expr
 
-from .checks import warn
-from .discretisation.loads import Data
-from .discretisation.terminals import LIVE, terminals, unique
-from .discretisation.watch import Watch
-from .operations.state import State
-from .parallel.collective import anywhere, everyone
-from .quadrature.functions import InversePower
-from .quadrature.matern import corner_value
-from .quadrature.rule import Array
+from ..checks import warn
+from ..discretisation.loads import Data
+from ..discretisation.terminals import LIVE, terminals, unique
+from ..discretisation.watch import Watch
+from ..operations.state import State
+from ..parallel.collective import anywhere, everyone
+from ..quadrature.functions import InversePower
+from ..quadrature.matern import corner_value
+from ..quadrature.rule import Array
 
 _ROUGHEST = 0.5  # below this smoothness, the width hardly changes the variance
 _SHARE = 0.88  # of a right-angled corner's value, at ν ≥ 1: about what is left in a square of side 1.7 lengths

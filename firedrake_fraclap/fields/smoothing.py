@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
-from .discretisation.loads import Data
-from .operations.calculus import EXACT, Calculus
-from .operations.powers import Apply, Solve
-from .parallel.collective import total
-from .quadrature.functions import InversePower, Plan
-from .solvers.problem import Result
+from ..discretisation.loads import Data
+from ..operations.calculus import EXACT, Calculus
+from ..operations.powers import Apply, Solve
+from ..parallel.collective import total
+from ..quadrature.functions import InversePower, Plan
+from ..solvers.problem import Result
 
 
 @dataclass(frozen=True)

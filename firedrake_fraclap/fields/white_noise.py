@@ -10,7 +10,7 @@ import ufl
 from firedrake.adjoint.covariance_operator import NoiseBackendBase, WhiteNoiseGenerator
 from firedrake.functionspaceimpl import WithGeometry
 
-from .operations.state import State
+from ..operations.state import State
 
 
 def generator(V: WithGeometry, seed: int | None) -> WhiteNoiseGenerator:

@@ -1,0 +1,1 @@
+"""What the Matérn covariance is made of: white noise, its smoothing, and the variance."""
