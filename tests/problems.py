@@ -5,6 +5,8 @@ import numpy as np
 from firedrake import dot, dx, inner
 from pyadjoint import stop_annotating
 
+from firedrake_fraclap import FracLap
+
 PROBLEMS, DENSE, BOUNDED = {}, [], []
 ONE = fd.Constant(1.0)
 
@@ -17,6 +19,12 @@ def row(dense=False, bounded=False):
         return problem
 
     return register
+
+
+def cubic(V):
+    """The unknown and the residual of the simplest nonlinear equation."""
+    u = fd.Function(V)
+    return u, (FracLap(V, 0.5)(u) + u**3 - 10) * fd.TestFunction(V) * dx
 
 
 def lagrange(k, n=5, degree=1, **keywords):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import gc
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any
 
 import firedrake as fd
 from firedrake.adjoint_utils.blocks import SubfunctionBlock
@@ -22,6 +22,7 @@ from pyop2 import op2
 from ufl.duals import is_dual
 
 from ..discretisation.terminals import Field, Terminal, among, exchange_if_component
+from .controls import doubt_as_control, refuse_as_control
 
 
 def link(dependency: object) -> None:
@@ -117,9 +118,11 @@ def _link_parts(whole: Field | None) -> None:
         return
     space = whole.function_space()
     if isinstance(whole.dat, op2.MixedDat):
-        for part in whole.subfunctions:
+        for index, part in enumerate(whole.subfunctions):
             if isinstance(part, fd.Cofunction):
                 part.block_class = PartBlock  # Firedrake's raises in the adjoint
+            else:
+                doubt_as_control(part, whole, index)
             _link_parts(part)
     elif space.rank and isinstance(whole.dat, op2.Dat) and place(part_of(whole, 0)) is None:
         components = [part_of(whole, index) for index in range(space.block_size)]
@@ -127,16 +130,11 @@ def _link_parts(whole: Field | None) -> None:
             part.block_class, part._ad_args = PartBlock, [whole, index]
             part.output_block_class, part._ad_output_args, part._ad_outputs = MergeBlock, [whole, index], [whole]
             part._ad_create_checkpoint = partial(copy_of, part)
-            part._ad_init_zero = part._ad_init_object = part._ad_convert_riesz = _refuse_control
+            refuse_as_control(part)
         for part in _written_since(whole, components):
             part._ad_annotate_output_block()
         for part in components:
             part._ad_floating_active = True
-
-
-def _refuse_control(*arguments: Any, **keywords: Any) -> NoReturn:
-    """In place of what a control makes its gradient with."""
-    raise NotImplementedError("a component has no value of its own on the tape; make the whole Function the control")
 
 
 def _written_since(whole: Field, components: list[Field]) -> list[Field]:

@@ -21,7 +21,7 @@ from .fields import Mask
 from .jacobian import Jacobian
 from .members import Members
 from .operand import operands_in
-from .options import of_method
+from .options import NO_NLEQERR, of_method
 from .preconditioning import CONTEXT_KEY, Preconditioning
 
 _ACTIVE_SET = "vinewtonrsls"
@@ -116,7 +116,7 @@ class Driver(fd.NonlinearVariationalSolver):
         if is_bounded and snes.getType() != _ACTIVE_SET:
             search = snes.getLineSearch().getType() or "basic"
             if search == "nleqerr":
-                raise ValueError("the line search nleqerr cannot keep to bounds; use basic or bt")
+                raise ValueError(NO_NLEQERR)
             # Without bounds, the active set method is Newton's.
             self._unbounded = None if snes.getType() == "newtonls" else (snes.getType(), search)
             self._become(_ACTIVE_SET, search)

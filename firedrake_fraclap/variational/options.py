@@ -14,6 +14,7 @@ from ..discretisation.scalars import is_real_space
 
 FRACTIONAL_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
 LEAST_ATOL = 1e-140
+NO_NLEQERR = "the line search nleqerr cannot keep to bounds; use basic or bt"
 
 _DEFAULTS = {
     "snes_type": "newtonls",
@@ -82,6 +83,8 @@ def complete(
     if assembled and not needs_no_entries and options["mat_type"] == "matfree":
         options.setdefault("pmat_type", entries)
     if options["snes_type"] == "vinewtonrsls":
+        if options["snes_linesearch_type"] == "nleqerr":
+            raise ValueError(NO_NLEQERR)
         options = {**of_method("vinewtonrsls", options), **options}
     # The matrix that Firedrake assembles lacks the operators, so a preconditioner must multiply with the true one.
     for key, value in [] if assembled and has_form else list(options.items()):

@@ -252,3 +252,83 @@ def test_options_under_the_prefix_reach_the_richer_solve(capfd):
     finally:
         del options["ksp_type"], options["ksp_view"]
     assert {"9", "49"} <= set(re.findall(r"rows=(\d+)", capfd.readouterr().out))
+
+
+def line(n, degree=1):
+    V = fd.FunctionSpace(fd.UnitIntervalMesh(n), "CG", degree)
+    return V, fd.SpatialCoordinate(V.mesh())[0]
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_each_indicator_is_the_error_on_its_own_cell(degree):
+    V, x = line(16, degree)
+    modes = [(k * np.pi, fd.sin(k * fd.pi * x)) for k in (1, 2)]
+    estimate = FracLap(V, 0.5).estimate(sum(root * mode for root, mode in modes))
+    cell = fd.TestFunction(estimate.indicators.function_space())
+    true = np.sqrt(gather(fd.assemble((sum(mode for _, mode in modes) - estimate.solution) ** 2 * cell * dx)))
+    assert np.linalg.norm(gather(estimate.indicators) - true) < 0.05 * np.linalg.norm(true)
+
+
+def test_a_mass_is_carried_and_a_coefficient_is_followed():
+    V, x = line(16)
+    kappa, mode = fd.Constant(1.0), fd.sin(fd.pi * x)
+    A = FracLap(V, 0.5, coefficient=kappa, mass=4 * fd.TrialFunction(V) * fd.TestFunction(V) * dx)
+    for value in 1, 9:
+        kappa.assign(value)
+        estimate = A.estimate(mode)
+        exact = mode / fd.Constant(np.sqrt(value * np.pi**2 / 4))
+        assert estimate.error == pytest.approx(fd.errornorm(exact, estimate.solution), rel=0.05)
+
+
+def test_a_fast_sine_gets_a_finer_rule_unless_its_measure_names_one():
+    V, x = line(4)
+    A, v, f = FracLap(V, 1.0), fd.TestFunction(V), fd.sin(fd.Constant(19 * np.pi) * x)
+    estimate = A.estimate(f)
+    true = np.sqrt(fd.assemble((f / (19 * np.pi) ** 2 - estimate.solution) ** 2 * dx(degree=60)))
+    assert estimate.error == pytest.approx(true, rel=0.1)
+    W = fd.FunctionSpace(V.mesh(), "CG", 2)
+    rich, w, q = fd.Function(W), fd.TrialFunction(W), fd.TestFunction(W)
+    fd.solve(w.dx(0) * q.dx(0) * dx == f * q * dx(degree=4), rich, fd.DirichletBC(W, 0, "on_boundary"))
+    named = A.estimate(f * v * dx(degree=4))
+    assert named.error == pytest.approx(fd.errornorm(rich, named.solution), rel=0.05)
+
+
+@pytest.mark.parametrize("share", [0.25, 0.36])
+def test_the_warning_starts_at_30_percent(share):
+    V, x = line(16)
+    offset = fd.Constant(1.0)
+    A, f = FracLap(V, 0.5, bcs=None, reaction=1, tol=1e-6), offset + fd.cos(fd.pi * x)
+    error = A.estimate(f).error
+    offset.assign(100), A.solve(f)
+    offset.assign(share * error / A.stats.error_bound)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate = A.estimate(f)
+    A.solve(f)
+    assert A.stats.error_bound * fd.norm(estimate.solution) / estimate.error == pytest.approx(share, rel=0.1)
+    assert [each.category for each in caught if "hides" in str(each.message)] == [AccuracyWarning] * (share > 0.3)
+
+
+def test_firedrake_refines_tetrahedra():
+    mesh = fd.UnitCubeMesh(1, 1, 1)
+    finer = mesh.refine_marked_elements(FracLap(fd.FunctionSpace(mesh, "CG", 2), 0.5).estimate(1.0).mark())
+    assert finer.num_cells() > 6 and fd.assemble(1 * dx(finer)) == pytest.approx(1)
+
+
+def test_at_a_higher_degree_and_a_small_power_it_falls_further_short():
+    k, ratios = np.arange(1, 40_000, 2) * np.pi, []
+    for degree in 1, 3:
+        V, x = line(8, degree)
+        estimate = FracLap(V, 0.1).estimate(1.0)
+        nodes = gather(fd.Function(V).interpolate(x))
+        values = gather(estimate.solution)[np.argsort(nodes)]
+        nodes, paired = np.sort(nodes), 0.0
+        for start in range(0, 8 * degree, degree):  # ∫ u sin(kx) by parts, cell by cell
+            cell = slice(start, start + degree + 1)
+            piece = np.polynomial.Polynomial.fit(nodes[cell], values[cell], degree)
+            for order in range(degree + 1):
+                for sign, end in (-1, nodes[start]), (1, nodes[start + degree]):
+                    wave = np.exp(1j * k * end) / (1j * k) ** (order + 1)
+                    paired += sign * (-1) ** order * piece.deriv(order)(end) * wave.imag
+        ratios.append(estimate.error / np.sqrt(np.sum((2 * paired - 4 * k**-1.2) ** 2) / 2))
+    assert 0.5 < ratios[1] < 0.75 < ratios[0] < 1

@@ -321,3 +321,18 @@ def test_a_near_null_space_reaches_multigrid_on_its_block():
         counts.append(solver.snes.getLinearSolveIterations())
         results.append(w.sub(1).copy(deepcopy=True))
     assert counts[1] < 0.7 * counts[0] and distance(*results) < 1e-6
+
+
+def test_an_old_value_takes_the_present_boundary_data_unless_it_was_applied_before():
+    V, height = square(4), fd.Constant(1.0)
+    bcs, old, u = [fd.DirichletBC(V, height, 1)], noise(V), fd.Function(V)
+    A, w, v = FracLap(V, 0.6, bcs=bcs), fd.TrialFunction(V), fd.TestFunction(V)
+    before, terms = Dense(V, bcs=bcs), (A.apply(old), A(old))
+    forms = [(w - old + 0.1 * (A(w) + term) / 2) * v * dx for term in terms]
+    solvers = [FractionalSolver(fd.lhs(F) == fd.rhs(F), u) for F in forms]
+    height.assign(3.0)
+    now = Dense(V, bcs=bcs)
+    for solver, oracle in zip(solvers, (before, now), strict=True):
+        solver.solve()
+        load = fd.Function(V, val=gather(old) - 0.05 * oracle.apply(0.6, old))
+        assert now.error(u, now.resolvent(0.6, 0.05, load)) < 1e-7

@@ -1,13 +1,16 @@
 """A(u) in UFL forms, and the preconditioner."""
 
+import warnings
+
 import cases
 import firedrake as fd
 import irksome
 import pytest
 from firedrake import dx, inner
 from oracle import Dense, distance, gather, noise, square
+from problems import cubic
 
-from firedrake_fraclap import MATFREE_PARAMETERS, FracLap
+from firedrake_fraclap import MATFREE_PARAMETERS, FracLap, FractionalPC
 
 
 def newton(F, u, bcs):
@@ -102,4 +105,53 @@ def test_an_irksome_stepper(stages, stability):
     )
     for _ in range(3):
         stepper.advance()
+    assert oracle.error(u, expected) < 1e-6
+
+
+def test_an_operand_follows_its_function_and_a_call_does_not():
+    V = square(4)
+    oracle, A, u, v = Dense(V), FracLap(V, 0.5), noise(V), fd.TestFunction(V)
+    forms = [each * v * dx for each in (A(u), A.apply(u), A.solve(u))]
+    u.assign(noise(V, 1))
+    expected = oracle.apply(0.5, u), oracle.apply(0.5, noise(V)), oracle.solve(0.5, noise(V))
+    for form, right in zip(forms, expected, strict=True):
+        assert gather(fd.assemble(form)) == pytest.approx(oracle.M @ right, abs=1e-7)
+
+
+def test_a_nonlinear_operand_is_projected_and_not_interpolated():
+    V = square(4)
+    oracle, A, u = Dense(V), FracLap(V, 0.5), noise(V)
+    right = oracle.apply(0.5, u**3 * fd.TestFunction(V) * dx)
+    assert oracle.error(fd.assemble(A(u**3)), right) < 1e-8
+    assert oracle.error(A.apply(fd.Function(V).interpolate(u**3)), right) > 0.1
+
+
+def test_the_matfree_parameters_select_the_fractional_preconditioner():
+    V = square(4)
+    u, F = cubic(V)
+    problem = fd.NonlinearVariationalProblem(F, u, bcs=fd.DirichletBC(V, 0, "on_boundary"))
+    solver = fd.NonlinearVariationalSolver(problem, solver_parameters=MATFREE_PARAMETERS)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*same `bcs`")
+        solver.solve()
+    assert isinstance(solver.snes.ksp.pc.getPythonContext(), FractionalPC)
+
+
+def test_firedrakes_solver_warns_of_other_boundary_values():
+    V = square(4)
+    u, F = cubic(V)
+    with pytest.warns(UserWarning, match="same `bcs`"):
+        fd.solve(F == 0, u, bcs=fd.DirichletBC(V, 1, "on_boundary"), solver_parameters=MATFREE_PARAMETERS)
+
+
+@pytest.mark.parametrize("separate", [True, False])
+def test_irksomes_stage_values_need_separate_integrals(separate):
+    V = square(4)
+    oracle, A, v = Dense(V), FracLap(V, 0.6), fd.TestFunction(V)
+    u = oracle.samples()[0]
+    expected = oracle.resolvent(0.6, 0.05, u) if separate else gather(u)
+    F = irksome.Dt(u) * v * dx + A(u) * v * dx if separate else (irksome.Dt(u) + A(u)) * v * dx
+    keywords = {"bcs": fd.DirichletBC(V, 0, "on_boundary"), "solver_parameters": MATFREE_PARAMETERS}
+    time = fd.Constant(0), fd.Constant(0.05)
+    irksome.TimeStepper(F, irksome.RadauIIA(1), *time, u, stage_type="value", **keywords).advance()
     assert oracle.error(u, expected) < 1e-6

@@ -227,3 +227,27 @@ def test_ksponly_solves_a_linear_equation():
     F = (A(u) + 1e-9 * (u - 1) - A.apply(noise(V))) * fd.TestFunction(V) * dx
     FractionalSolver(F, u, solver_parameters={"snes_type": "ksponly"}).solve()
     assert fd.assemble(u * dx) == pytest.approx(1, abs=1e-5)
+
+
+@pytest.mark.filterwarnings("error:the operator is singular")
+@pytest.mark.parametrize("share", [0.8e-4, 1.25e-4, 0.04, 0.0625])
+def test_the_shares_at_which_it_warns_and_fails(share):
+    V = square(8)
+    oracle, u = Dense(V, bcs=None, null=1), fd.Function(V)
+    f = fd.Function(V, val=oracle.vectors[:, 1].copy())  # of norm 1
+    solver = FractionalSolver((FracLap(V, 0.5, bcs=None)(u) - f - fd.Constant(share)) * fd.TestFunction(V) * dx, u)
+    if share < 1e-4:
+        solver.solve()
+        assert oracle.error(u, oracle.solve(0.5, f)) < 1e-6
+    else:
+        with pytest.raises(UserWarning if share < 0.05 else fd.ConvergenceError, match="singular"):
+            solver.solve()
+
+
+def test_the_constants_of_a_field_that_enters_by_gradients_are_found():
+    V = square(4)
+    oracle, w, (p, q) = Dense(V, bcs=None, null=1), fd.Function(V * V).assign(7), fd.TestFunctions(V * V)
+    (a, b), f, A = fd.split(w), oracle.samples()[1], FracLap(V, 0.5, bcs=None)
+    F = (A(a) + a - 1) * p + inner(grad(b), grad(q)) - f * q
+    FractionalSolver((F + A(b) * q) * dx, w).solve()
+    assert oracle.error(w.sub(1), oracle.function(lambda lam: 1 / (lam + lam**0.5), f)) < 1e-6

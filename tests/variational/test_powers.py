@@ -100,3 +100,12 @@ def test_a_power_that_changes_its_sign_needs_a_new_solver():
     with pytest.raises(ValueError, match="sign"):
         solver.solve()
     assert not u.dat.data_ro.any()
+
+
+@pytest.mark.parametrize("power", [20, -20])
+def test_the_ends_of_the_range(power):
+    V = square(4)
+    oracle, A, u = Dense(V), FracLap(V, 0.5), noise(V)
+    assert oracle.error(fd.assemble(A(u, power=power)), oracle.function(lambda lam: lam**power, u)) <= 1e-8
+    with pytest.raises(ValueError, match="^power "):
+        A(u, power=1.001 * power)

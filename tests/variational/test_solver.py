@@ -7,10 +7,11 @@ from checkpoint_schedules import Revolve
 from firedrake import dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional, taylor_test
 from oracle import Dense, distance, gather, noise, scatter, square
+from problems import cubic
 from pyadjoint import stop_annotating
 from scipy.optimize import fsolve, nnls
 
-from firedrake_fraclap import MATFREE_PARAMETERS, FracLap, FractionalSolver
+from firedrake_fraclap import MATFREE_PARAMETERS, FracLap, FractionalPC, FractionalSolver
 
 pytestmark = pytest.mark.timeout(200)
 
@@ -288,3 +289,62 @@ def test_a_gradient_on_a_mixed_space_under_a_schedule(tape):
     tape.enable_checkpointing(Revolve(3, 2))
     J = ReducedFunctional(model(m, lambda n: tape.timestepper(iter(range(n)))), Control(m))
     assert gather(J.derivative()) @ gather(direction) == pytest.approx((ahead - behind) / 2e-3, rel=1e-4)
+
+
+def test_the_defaults_are_overridden_one_by_one_and_the_command_line_comes_first():
+    u, F = cubic(square(4))
+
+    def settings(**keywords):
+        solver = FractionalSolver(F, u.zero(), **keywords)
+        solver.solve()
+        snes = solver.snes
+        assert isinstance(snes.ksp.pc.getPythonContext(), FractionalPC)
+        return snes.getType(), snes.getLineSearch().getType(), snes.ksp.getType(), snes.getTolerances()[0]
+
+    kind, search, *rest = settings()
+    assert kind == "newtonls" and search in ("basic", "none") and rest == ["fgmres", 1e-8]
+    assert settings(solver_parameters={"ksp_type": "gcr"}) == (kind, search, "gcr", 1e-8)
+    fd.PETSc.Options()["given_snes_rtol"] = 1e-5
+    try:
+        assert settings(solver_parameters={"snes_rtol": 1e-3}, options_prefix="given") == (kind, search, "fgmres", 1e-5)
+    finally:
+        del fd.PETSc.Options()["given_snes_rtol"]
+
+
+def test_fas_and_the_unknown_on_the_left_are_refused():
+    V = square(4)
+    (u, F), A, w, v = cubic(V), FracLap(V, 0.5), fd.TrialFunction(V), fd.TestFunction(V)
+    with pytest.raises(ValueError, match="^fas"):
+        FractionalSolver(F, u, solver_parameters={"snes_type": "fas"})
+    for left in (A(w) + u * w) * v * dx, A(u * w) * v * dx:
+        with pytest.raises(ValueError, match="must not contain u"):
+            FractionalSolver(left == v * dx, u)
+
+
+@pytest.mark.parametrize("kind", ["newtonls", "vinewtonrsls"])
+def test_bounds_refuse_the_line_search_nleqerr(kind):
+    V = square(4)
+    u, F = cubic(V)
+    with pytest.raises(ValueError, match="nleqerr"):
+        solver = FractionalSolver(F, u, solver_parameters={"snes_type": kind, "snes_linesearch_type": "nleqerr"})
+        solver.solve((fd.Function(V), fd.Function(V).assign(0.5)))
+    assert not gather(u).any()
+
+
+def test_bounds_hold_for_one_solve_only():
+    V = square(4)
+    oracle, u = Dense(V), fd.Function(V)
+    solver = FractionalSolver((FracLap(V, 0.5)(u) - 1) * fd.TestFunction(V) * dx, u)
+    solver.solve((fd.Function(V), fd.Function(V).assign(0.1)))
+    assert solver.snes.getType() == "vinewtonrsls" and gather(u).max() == 0.1
+    solver.solve()
+    assert oracle.error(u, oracle.solve(0.5, fd.TestFunction(V) * dx)) < 1e-7
+
+
+def test_an_operand_in_an_expression_has_the_operators_lifting_and_the_problems_conditions():
+    V = square(4)
+    own, u, v = [fd.DirichletBC(V, 2, 1)], fd.Function(V), fd.TestFunction(V)
+    oracle, given = Dense(V, bcs=own), fd.DirichletBC(V, 5, 1)
+    FractionalSolver((FracLap(V, 0.5, bcs=own)(3 * u) + u - 1) * v * dx, u, given).solve()
+    residual = oracle.M @ (oracle.apply(0.5, 3 * u * v * dx) + gather(u) - 1)
+    assert (gather(u)[given.nodes] == 5).all() and np.abs(residual[oracle.free]).max() < 1e-7

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from oracle import Dense, distance, gather, noise, square
+from problems import cubic
 
 from firedrake_fraclap import AccuracyWarning, FracLap, FractionalSolver
 
@@ -473,3 +474,53 @@ def test_a_stiff_exchange_of_gradients_hides_no_slow_equation():
     found, steps = w.copy(deepcopy=True), {"snes_convergence_test": "skip", "snes_max_it": 5}
     fd.solve((inner(grad(a), grad(p)) + rest) * dx == 0, w.assign(1), solver_parameters=steps)
     assert distance(found, w) < 1e-7
+
+
+def test_snes_rtol_sets_the_residual_that_is_kept():
+    V = square(4)
+    (u, F), free, left = cubic(V), Dense(V).free, []
+    first = np.linalg.norm(gather(fd.assemble(F))[free])
+    for rtol in 1e-2, 1e-7:
+        FractionalSolver(F, u.zero(), solver_parameters={"snes_rtol": rtol}).solve()
+        left.append(np.linalg.norm(gather(fd.assemble(F))[free]) / first)
+    assert left[1] < 1e-7 and 1e-6 < left[0] < 1e-2
+
+
+def test_only_a_residual_below_1e_120_takes_no_step():
+    V = square(4)
+    oracle, u, v, load = Dense(V), fd.Function(V), fd.TestFunction(V), fd.Constant(1)
+    solver, unit = FractionalSolver((FracLap(V, 0.5)(u) - load) * v * dx, u), oracle.solve(0.5, v * dx)
+    size = np.linalg.norm(gather(fd.assemble(v * dx))[oracle.free])
+    load.assign(0.5e-120 / size), solver.solve()
+    assert solver.snes.getIterationNumber() == 0 and not gather(u).any()
+    load.assign(2e-120 / size), solver.solve()
+    assert oracle.error(u, float(load) * unit) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("linear", "parameters", "is_read"),
+    [
+        (True, {"snes_type": "ksponly"}, False),
+        (True, {"ksp_rtol": 1e-8}, False),
+        (False, {"snes_type": "ksponly"}, True),
+        (True, {"snes_type": "ksponly", "ksp_rtol": 1e-8}, True),
+        (True, {"snes_convergence_test": "skip", "snes_max_it": 1}, True),
+    ],
+    ids=str,
+)
+def test_where_ksp_atol_is_read(linear, parameters, is_read):
+    V = square(4)
+    oracle, u, v = Dense(V), fd.Function(V), fd.TestFunction(V)
+    F = (FracLap(V, 0.5)(u) + (u if linear else u + u**3) - fd.Constant(1e-12)) * v * dx
+    FractionalSolver(F, u, solver_parameters={**parameters, "ksp_atol": 1e-10}).solve()
+    error = oracle.error(u, 1e-12 * oracle.resolvent(0.5, 1.0, v * dx))
+    assert error == pytest.approx(1.0 * is_read, abs=1e-6)
+
+
+def test_ksponly_with_a_ksp_rtol_is_one_linear_solve_to_that_tolerance():
+    V = square(8)
+    oracle, u, f = Dense(V), fd.Function(V), noise(V)
+    F = (FracLap(V, 0.5)(u) + u - f) * fd.TestFunction(V) * dx
+    solver = FractionalSolver(F, u, solver_parameters={"snes_type": "ksponly", "ksp_rtol": 1e-2})
+    solver.solve()
+    assert solver.snes.getType() == "ksponly" and 1e-6 < oracle.error(u, oracle.resolvent(0.5, 1.0, f)) < 0.05
