@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from ..quadrature.rule import Array
 from .pencil import Views
 
-TRY_FACTORS = "Try `pc_type: cholesky`, which on several ranks needs MUMPS or a group for each rank"
+TRY_FACTORS = "Try `pc_type: cholesky`, which on several ranks needs MUMPS or `groups` equal to the rank count"
 NOT_DEFINITE = (
     "the operator is indefinite, or singular beyond its known null space, so its powers are not defined; check the "
     "signs of `coefficient`, `reaction` and `form` (and any penalty parameter), add boundary conditions, or pass "
@@ -22,6 +22,7 @@ MASS_NOT_DEFINITE = (
 )
 
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if isinstance(number, int)}
+_MISSING_FACTOR = 92  # PETSC_ERR_MISSING_FACTOR, which petsc4py does not name
 _INDEFINITE_PC = PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC
 
 
@@ -54,7 +55,10 @@ def failing_at(shift: float) -> Iterator[None]:
         yield
     except Exception as error:
         cause = error.__cause__ or error
-        raise SolveFailure(f"the solve with shift {shift:.6g} stopped with {type(cause).__name__}: {cause}") from error
+        failure = f"the solve with shift {shift:.6g} stopped with {type(cause).__name__}: {cause}"
+        if isinstance(cause, PETSc.Error) and cause.ierr == _MISSING_FACTOR:
+            failure += f"\nThis PETSc has no such factors. {TRY_FACTORS}"
+        raise SolveFailure(failure) from error
 
 
 def run(ksp: PETSc.KSP, views: Views, shift: float, load: Array, solution: Array) -> int:

@@ -136,6 +136,15 @@ def test_a_missing_package_is_named(problem):
         FracLap(V, 0.5, solver_parameters={"pc_type": "lu", "pc_factor_mat_solver_type": "nosuchpackage"}).solve(f)
 
 
+@pytest.mark.parallel(2)
+def test_serial_factors_on_a_split_mesh_are_refused_with_advice_that_works():
+    V, parameters = square(12), {"pc_type": "cholesky", "pc_factor_mat_solver_type": "petsc"}
+    oracle, f = Dense(V), noise(V)
+    with pytest.raises(fd.ConvergenceError, match="`groups` equal to the rank count"):
+        FracLap(V, 0.5, groups=1, solver_parameters=parameters).solve(f)
+    assert oracle.error(FracLap(V, 0.5, groups=2, solver_parameters=parameters).solve(f), oracle.solve(0.5, f)) <= 1e-8
+
+
 class OwnFiredrakePC(fd.AssembledPC):
     pass
 

@@ -19,9 +19,10 @@ pytestmark = pytest.mark.timeout(200)
 @pytest.mark.parametrize("name", flat.MESHES)
 def test_flat_cells(name, degree, aspect, most, lanes):
     V = fd.FunctionSpace(flat.MESHES[name](8 if degree == 1 or name == "shell" else 4, aspect), "CG", degree)
-    arguments, f = {"bcs": None, "reaction": 8, "tol": 1e-5, "groups": 1}, noise(V)
-    A = FracLap(V, 0.5, **arguments)
-    assert distance(A.solve(f), FracLap(V, 0.5, solver_parameters=FACTORS, **arguments).solve(f)) <= 2e-5
+    arguments, f = {"bcs": None, "reaction": 8, "tol": 1e-5}, noise(V)
+    A = FracLap(V, 0.5, groups=1, **arguments)
+    factored = FracLap(V, 0.5, groups=V.comm.size, solver_parameters=FACTORS, **arguments)
+    assert distance(A.solve(f), factored.solve(f)) <= 2e-5
     assert A.stats.iterations <= most * A.stats.shifts
     if V.comm.size == 1:
         assert A.stats.solver.startswith("cg")
