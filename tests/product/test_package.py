@@ -141,3 +141,19 @@ def test_imports_run_one_way(layer):
             elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
                 imported.add((node.module or "the top level").split(".")[0])
     assert LAYERS[layer] <= imported - sys.stdlib_module_names <= set(below).union(*map(LAYERS.get, below))
+
+
+def test_the_built_firedrake_keeps_the_code_of_each_processor_apart(tmp_path):
+    built = tmp_path / "env-other"
+    (built / "bin").mkdir(parents=True)
+    (built / ".firedrake-ready").touch()
+
+    def cache(extension, own=""):
+        compiler = built / "bin" / "cc"
+        compiler.write_text(f'#!/bin/sh\nexec {shutil.which("cc")} -D{extension} "$@"\n')
+        compiler.chmod(0o755)
+        settings = {"FRACLAP_ENV": str(tmp_path / "env"), "FRACLAP_BUILD": "other", "PYOP2_CACHE_DIR": own}
+        return run("scripts/with-firedrake", "", "printenv", "PYOP2_CACHE_DIR", cwd=ROOT, **settings)
+
+    assert cache("__WIDE_VECTORS__") == cache("__WIDE_VECTORS__") != cache("__NARROW_VECTORS__")
+    assert cache("__WIDE_VECTORS__", own="mine").strip() == "mine"
