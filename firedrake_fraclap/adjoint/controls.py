@@ -5,11 +5,12 @@ pyadjoint has no hook for making a control, so these take over the methods that 
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
 
-from pyadjoint import get_working_tape
+from pyadjoint import Block, get_working_tape
 
 from ..checks import warn
 from ..discretisation.terminals import Field
@@ -28,19 +29,36 @@ def refuse_as_control(component: Field) -> None:
         setattr(component, name, _refuse)
 
 
-def doubt_as_control(field: Field, whole: Field, index: int) -> None:
-    """For one of a mixed Function, whose gradient is right if the tape has read it once."""
-    for name in _MAKERS:
-        if name not in vars(field):
-            setattr(field, name, partial(_doubting, getattr(field, name), whole, index, name == _ZERO))
+def doubt_as_control(field: Field) -> None:
+    """For one of a mixed Function or Cofunction, on the working tape, which need not be that at a gradient."""
+    if "_fraclap_recordings" not in vars(field):
+        field._fraclap_recordings = weakref.WeakValueDictionary()
+        for name in _MAKERS:
+            setattr(field, name, partial(_doubting, getattr(field, name), field, name == _ZERO))
+    blocks = get_working_tape().get_blocks()
+    field._fraclap_recordings[id(blocks)] = blocks
 
 
 def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:
     raise NotImplementedError("a component has no value of its own on the tape; make the whole Function the control")
 
 
-def _doubting(make: Callable[..., Any], whole: Field, index: int, is_zero: bool, /, *given: Any, **named: Any) -> Any:
-    own = (block for block in get_working_tape().get_blocks() if getattr(block, "sub_idx", index) == index)
-    if is_zero or sum(any(each.output is whole for each in block.get_dependencies()) for block in own) > 1:
+def _doubting(make: Callable[..., Any], field: Field, is_zero: bool, /, *given: Any, **named: Any) -> Any:
+    recordings = get_working_tape().get_blocks(), *field._fraclap_recordings.values()
+    if is_zero or any(_misses_a_use(each, field, given[0]) for each in recordings):
         warn(_DOUBTFUL, UserWarning)
     return make(*given, **named)
+
+
+def _misses_a_use(recording: list[Block], field: Field, derivative: object) -> bool:
+    """Whether ``derivative`` belongs to one reading of the field from a value of the whole that has other uses."""
+
+    def part_read_by(block: Block) -> Field | None:
+        return block.get_outputs()[0].output if isinstance(block, field.block_class) else None
+
+    blocks = [block for block in recording if (part := part_read_by(block)) is None or part is field]
+    for reading in (block for block in blocks if part_read_by(block) is field):
+        [whole], [variable] = reading.get_dependencies(), reading.get_outputs()
+        if derivative is variable.adj_value or derivative is variable.hessian_value:
+            return sum(whole in block.get_dependencies() for block in blocks) > 1
+    return False

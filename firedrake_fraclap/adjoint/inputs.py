@@ -11,7 +11,7 @@ from pyadjoint import Block
 from ..discretisation.terminals import Terminal, Values, among, unique
 from .call import Dependency
 from .floats import link_constant
-from .parts import copy_of, link, place, reread
+from .parts import link, place, reread
 from .schedules import mend_schedule, require_kept
 from .untracked import Untracked
 
@@ -30,9 +30,6 @@ class Inputs:
         self.untracked = Untracked(unique([*constants, *followed]))
         for dependency in dependencies:
             link(dependency)
-            if isinstance(dependency, fd.Cofunction):
-                # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
-                dependency._ad_init_object = copy_of
             block.add_dependency(dependency)
             if among(dependency, followed) and place(dependency):
                 reread(dependency)

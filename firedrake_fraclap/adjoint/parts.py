@@ -117,13 +117,15 @@ def _link_parts(whole: Field | None) -> None:
     if whole is None:
         return
     space = whole.function_space()
+    if isinstance(whole, fd.Cofunction):
+        # A control wraps its gradient with this. Firedrake's would make a Cofunction of it, and raise.
+        vars(whole).setdefault("_ad_init_object", copy_of)
     if isinstance(whole.dat, op2.MixedDat):
-        for index, part in enumerate(whole.subfunctions):
+        for part in whole.subfunctions:
             if isinstance(part, fd.Cofunction):
                 part.block_class = PartBlock  # Firedrake's raises in the adjoint
-            else:
-                doubt_as_control(part, whole, index)
             _link_parts(part)
+            doubt_as_control(part)
     elif space.rank and isinstance(whole.dat, op2.Dat) and place(part_of(whole, 0)) is None:
         components = [part_of(whole, index) for index in range(space.block_size)]
         for index, part in enumerate(components):

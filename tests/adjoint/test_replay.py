@@ -277,17 +277,24 @@ def test_a_taped_float_that_is_assigned_to_a_coefficient():
     check_tape(model, [V])
 
 
-@pytest.mark.parametrize("uses", ["one", "two", "two names", "after the control", "a component"])
+@pytest.mark.parametrize(
+    "uses", ["one", "two", "two names", "after the control", "two after a write", "two of a load", "a component"]
+)
 def test_a_part_as_a_control_is_right_or_says_that_it_may_not_be(uses):
     V = square(3)
     w = rough(fd.VectorFunctionSpace(V.mesh(), "CG", 1) if uses == "a component" else V * V, 0)
-    A, early = FracLap(V, 0.5), Control(w.sub(1))
-    data = {"two": [w.sub(1), 2 * w.sub(1)], "two names": [w[1], w.sub(1)]}.get(uses, [w.sub(1)])
-    j, beside = (sum(fd.assemble(A.solve(f) ** 2 * dx) for f in each) for each in (data, [w.sub(0)]))
-    J = ReducedFunctional(j + beside, early if uses == "after the control" else Control(w.sub(1)))
+    if uses == "two of a load":
+        w = w.riesz_representation("l2")
+    with set_working_tape() as own:
+        if uses == "two after a write":
+            w.sub(1).assign(noise(V))
+        A, early = FracLap(V, 0.5), Control(w.sub(1))
+        data = [w[1], w.sub(1)] if uses == "two names" else [w.sub(1)] * (1 + uses.startswith("two"))
+        j, beside = (sum(fd.assemble(A.solve(f) ** 2 * dx) for f in each) for each in (data, [w.sub(0)]))
+        J = ReducedFunctional(j + beside, early if "after" in uses else Control(w.sub(1)), tape=own)
     with stop_annotating(), warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        if uses == "one":
+        if uses in ("one", "two after a write"):
             assert dot(J.derivative(), w.sub(1)) == pytest.approx(2 * j)
         else:
             with pytest.raises(NotImplementedError if uses == "a component" else UserWarning, match="whole Function"):
