@@ -10,16 +10,18 @@ from types import FrameType
 
 import numpy as np
 
+_INSIDE = (f"{__package__}.", "functools", "contextlib")
+
 
 class AccuracyWarning(UserWarning):
     """A result may be further from the exact discrete answer than ``tol``."""
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Issue a warning that points at the first caller outside this package."""
+    """Issue a warning that points at the first caller outside this package and the wrappers that it uses."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

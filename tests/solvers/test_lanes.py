@@ -20,6 +20,7 @@ from firedrake_fraclap import FracLap
 from firedrake_fraclap.parallel.halo import Halo
 from firedrake_fraclap.solvers.errors import Unsuitable
 from firedrake_fraclap.solvers.shifted.krylov import KrylovSolver
+from firedrake_fraclap.solvers.shifted.lanes import kernels
 from firedrake_fraclap.solvers.shifted.lanes.solver import LaneSolver
 
 WORLD = MPI.COMM_WORLD
@@ -206,10 +207,21 @@ print(oracle.error(A.solve(f), oracle.solve(0.5, f)) <= 1e-10, A.stats.solver)
 
 
 @pytest.mark.parallel([1, 2])
-def test_a_compiler_that_cannot_build_them_leaves_the_ksp(monkeypatch):
-    monkeypatch.setattr("firedrake_fraclap.solvers.shifted.lanes.kernels._FLAGS", ("-fno-such-flag",))
-    V = square(28)
-    A, oracle, f = FracLap(V, 0.5, groups=1), Dense(V), noise(V)
-    with pytest.warns(RuntimeWarning, match="cannot be built.*no-such-flag") as caught:
-        results = [A.solve(f), A.solve(f)]
-    assert oracle.error(results[1], oracle.solve(0.5, f)) <= 1e-6 and A.stats.solver != LANES and len(caught) == 1
+@pytest.mark.parametrize("cause", ["no-such-flag", "on the last rank"])
+def test_loops_that_cannot_be_built_leave_the_ksp_with_one_warning(cause, monkeypatch):
+    def load(comm, original=kernels.load_kernels):
+        attempts.append(original(comm))
+        if comm.rank == comm.size - 1:
+            raise OSError(cause)
+
+    monkeypatch.setattr(kernels, "_failure", "")
+    monkeypatch.setattr(kernels, *(("_FLAGS", (f"-f{cause}",)) if cause == "no-such-flag" else ("load_kernels", load)))
+    V, kappa, attempts = square(28), fd.Constant(1.0), []
+    A, oracle, f = FracLap(V, 0.5, coefficient=kappa, groups=1), Dense(V), noise(V)
+    with pytest.warns(RuntimeWarning, match=f"cannot be built.*{cause}") as caught:
+        A.solve(f)
+        kappa.assign(4.0)
+        A.solve(f)
+        result = FracLap(V, 0.5, groups=1).solve(f)
+    assert oracle.error(result, oracle.solve(0.5, f)) <= 1e-6 and A.stats.solver != LANES and len(attempts) <= 1
+    assert caught[0].filename == __file__ and len(caught) == 1

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from pyop2 import compilation
 
 from ....checks import warn
-from ....parallel.collective import everyone
+from ....parallel.collective import anywhere, everyone
 from ....quadrature.scheme import BATCH
 
 ENTRY = np.dtype([("column", np.int32), ("k", np.float32), ("m", np.float32)])
@@ -21,6 +21,7 @@ ENTRY = np.dtype([("column", np.int32), ("k", np.float32), ("m", np.float32)])
 # process. A later flag wins.
 _FLAGS = ("-fno-fast-math", "-ffp-contract=fast")
 _ALIGNMENT = 64
+_failure = ""  # why this process does without the loops
 
 Loop = Callable[..., None]
 
@@ -104,15 +105,18 @@ def load_kernels(comm: MPI.Comm) -> Kernels:
 
 
 def can_load_kernels(comm: MPI.Comm) -> bool:
-    """Whether all ranks can. If not, they warn."""
-    reason = ""
-    try:
-        load_kernels(comm)
-    except Exception as error:
-        reason = f"{type(error).__name__}: {' '.join(str(error).split())}"
-    if reason := next(filter(None, everyone(comm, reason)), ""):
-        warn(f"the compiled solver cannot be built, so a slower KSP solves each shift. {reason}", RuntimeWarning)
-    return not reason
+    """Whether all ranks can. If not, each warns once and never tries again, for PyOP2's caches may then disagree."""
+    global _failure
+    known = _failure
+    if not anywhere(comm, known):
+        try:
+            load_kernels(comm)
+        except Exception as error:
+            _failure = f"{type(error).__name__}: {' '.join(str(error).split())}"
+    _failure = next(filter(None, everyone(comm, _failure)), "")
+    if _failure and not known:
+        warn(f"the compiled solver cannot be built, so a slower KSP solves each shift. {_failure}", RuntimeWarning)
+    return not _failure
 
 
 def lanes(rows: int | None = None, dtype: DTypeLike = np.float64) -> NDArray:
