@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import os
+import resource
+from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
 
@@ -12,28 +14,41 @@ def memory_share(ranks: int, root: Path = Path("/")) -> float:
 
     A job may use several communicators on a node, so every core that shares some memory counts as taken.
     """
+    return min(_share_of_group(ranks, root), _address_space(root))
+
+
+def _share_of_group(ranks: int, root: Path) -> float:
     machine, cores = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), os.cpu_count() or 1
-    cores = min(cores, int(slurm) if (slurm := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit() else cores)
     base, paths = root / "sys/fs/cgroup", _own_groups(root)
     own = paths.get("memory", paths.get("", PurePosixPath()))
-    limited = [(limit, group) for group in (own, *own.parents) if (limit := _limit(base, group)) < machine]
-    if not limited:
-        return machine / max(ranks, os.cpu_count() or 1)
-    limit, group = min(limited, key=lambda each: each[0])
-    # In version 1 each controller has its own tree. Where that differs, only this process's own place in it is known.
-    others = [paths[name] for name in ("cpuset", "cpu") if paths.get(name, own) != own]
-    return limit / max(ranks, min(cores, *(_cores(base, each) for each in (group, *others))))
+    group = min((*reversed(own.parents), own), key=lambda each: _limit(base, each))  # of equal ones, the outermost
+    if (limit := _limit(base, group)) >= machine:
+        return machine / max(ranks, cores)
+    if (slurm := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit():
+        cores = min(cores, int(slurm))
+    # In version 1 each controller has its own tree. Where that lacks the group, only this process's place is known.
+    others = [paths[name] for name in ("cpuset", "cpu") if name in paths and not paths[name].is_relative_to(group)]
+    return limit / max(ranks, min(cores, *(_cores(base, each) for each in (group, *group.parents, *others))))
+
+
+def _address_space(root: Path) -> float:
+    """What ``ulimit -v`` leaves to this process."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    pages = [*_read(root / "proc/self/statm"), "0"][0]
+    return math.inf if limit == resource.RLIM_INFINITY else limit - int(pages) * os.sysconf("SC_PAGE_SIZE")
 
 
 def _own_groups(root: Path) -> dict[str, PurePosixPath]:
     """This process's control group for each controller. Version 2 of Linux's interface has one, without a name."""
-    entries = [each for line in _read(root / "proc/self/cgroup") if len(each := line.split(":", 2)) == 3]
+    entries = [each for line in _read(root / "proc/self/cgroup", by="\n") if len(each := line.split(":", 2)) == 3]
     return {name: PurePosixPath(path.lstrip("/")) for _, names, path in entries for name in names.split(",")}
 
 
 def _limit(base: Path, group: PurePosixPath) -> float:
-    files = base / group / "memory.max", base / group / "memory.high", base / "memory" / group / "memory.limit_in_bytes"
-    return min((int(each) for each in _read(*files) if each.isdigit()), default=math.inf)
+    old = base / "memory" / group
+    limits = _read(base / group / "memory.max", base / group / "memory.high", old / "memory.limit_in_bytes")
+    inherited = [value for key, value in pairwise(_read(old / "memory.stat")) if key == "hierarchical_memory_limit"]
+    return min((int(each) for each in limits + inherited if each.isdigit()), default=math.inf)
 
 
 def _cores(base: Path, group: PurePosixPath) -> float:
@@ -49,12 +64,12 @@ def _cores(base: Path, group: PurePosixPath) -> float:
     return min(counts)
 
 
-def _read(*files: Path) -> list[str]:
-    """The words in those that can be read."""
+def _read(*files: Path, by: str | None = None) -> list[str]:
+    """The words, or other pieces, in those that can be read."""
     words = []
     for file in files:
         try:
-            words += file.read_text(encoding="utf-8", errors="replace").split()
+            words += file.read_text(encoding="utf-8", errors="replace").split(by)
         except OSError:
             continue
     return words

@@ -16,6 +16,8 @@ from .stand_in import StandIn
 
 _SHARE_OF_MEMORY = 0.5
 _ENTRY_BYTES = 24  # an entry of L and one of U, and half as much again to work in
+_ROOM_FOR_PIVOTS = 20  # times the expected memory, since pivots that are put off add fill
+_LEAST_ROOM = 64e6  # bytes
 _SHIFT = 1e-14  # of each diagonal entry, so that a singular Jacobian has factors too
 _MULTIPLIER_SHIFT = 1e-8  # of the Schur complement's diagonal, where the matrix has none
 _LEAST_PIVOT = 1e-14  # MUMPS must not put small pivots off, for at a saddle point the factors then fill without bound
@@ -52,7 +54,8 @@ class Factors:
         if (package := self._lu.getFactorSolverType()) == "mumps":
             mumps, has_gaps = self._lu.getFactorMatrix(), anywhere(comm, not matrix.getDiagonal().array_r.all())
             mumps.setMumpsCntl(4, -1.0 if has_gaps else _LEAST_PIVOT)  # a zero has to wait
-            mumps.setMumpsIcntl(23, int(min(rank_memory(world) / 1e6, 2**30)))  # megabytes at most
+            room = _ROOM_FOR_PIVOTS * (needed + _ENTRY_BYTES * matrix.getInfo()["nz_used"] / comm.size) + _LEAST_ROOM
+            mumps.setMumpsIcntl(23, int(min(room, rank_memory(world)) / 1e6))  # megabytes, which it reserves at once
         self.package = package
         try:
             self._lu.setUp()

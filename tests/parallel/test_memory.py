@@ -1,6 +1,7 @@
 """A rank's share of memory under the control groups of batch systems and containers."""
 
 import os
+import resource
 
 import pytest
 
@@ -40,6 +41,32 @@ CASES = {
         1,
         4,
     ),
+    "a step on one core, in version 1": (
+        f"5:cpuset:/{JOB}/step_3\n4:memory:/{JOB}/step_3/task_0",
+        {f"memory/{JOB}/memory.limit_in_bytes": 32 * GIB, f"cpuset/{JOB}/cpuset.effective_cpus": "0-31"}
+        | {f"cpuset/{JOB}/step_3/cpuset.effective_cpus": "3"},
+        1,
+        1,
+    ),
+    "a step on one core that repeats the job's limit": (
+        f"0::/{JOB}/step_3",
+        {f"{JOB}/memory.max": 32 * GIB, f"{JOB}/cpuset.cpus.effective": "0-31"}
+        | {f"{JOB}/step_3/memory.max": 32 * GIB, f"{JOB}/step_3/cpuset.cpus.effective": "3"},
+        1,
+        1,
+    ),
+    "a limit above what a container sees": (
+        "4:memory:/task/container",
+        {"memory/memory.limit_in_bytes": 2**63 - 4096, "memory/memory.stat": f"hierarchical_memory_limit {32 * GIB}"},
+        1,
+        0.25,
+    ),
+    "a quota above the limit, and a space": (
+        "0::/my slice/unit",
+        {"my slice/cpu.max": "400000 100000", "my slice/unit/memory.max": 4 * GIB},
+        1,
+        1,
+    ),
     "a job whose cores only Slurm knows": (f"0::/{JOB}", {f"{JOB}/memory.max": 16 * GIB}, 2, 2),
     "a container that sees its host's path, in version 1": (
         "4:memory:/docker/abc",
@@ -61,3 +88,10 @@ def test_on_a_node_of_128_cores_and_256_gib(case, tmp_path, monkeypatch):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text}\n")
     assert memory_share(ranks, tmp_path) == right * GIB
+
+
+def test_under_a_limit_on_the_address_space(tmp_path, monkeypatch):
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (GIB + 2**20, resource.RLIM_INFINITY))
+    (tmp_path / "proc/self").mkdir(parents=True)
+    (tmp_path / "proc/self/statm").write_text(f"{GIB // os.sysconf('SC_PAGE_SIZE')} 100 50 1 0 70 0\n")
+    assert memory_share(1, tmp_path) == 2**20

@@ -168,6 +168,7 @@ def test_the_factors_of_a_saddle_point_are_no_larger_than_foreseen():
     lu = solver.snes.ksp.pc.getPythonContext()._choice.inverse._lu.getFactorMatrix()
     foreseen, entries = lu.getMumpsInfog(20), lu.getMumpsInfog(29)
     assert entries == foreseen > 0
+    assert lu.getMumpsInfog(19) < 1000  # the megabytes that it has reserved
 
 
 @pytest.mark.parallel([1, 2])
