@@ -113,10 +113,10 @@ class Driver(fd.NonlinearVariationalSolver):
     def allow_bounds(self, is_bounded: bool) -> None:
         """Go over to PETSc's active set method, or back. That drops the method's options, so they are read again."""
         snes = self.snes
+        if is_bounded and snes.getLineSearch().getType() == "nleqerr":
+            raise ValueError(NO_NLEQERR)
         if is_bounded and snes.getType() != _ACTIVE_SET:
             search = snes.getLineSearch().getType() or "basic"
-            if search == "nleqerr":
-                raise ValueError(NO_NLEQERR)
             # Without bounds, the active set method is Newton's.
             self._unbounded = None if snes.getType() == "newtonls" else (snes.getType(), search)
             self._become(_ACTIVE_SET, search)

@@ -105,7 +105,6 @@ class Newton:
         """
         self.driver.allow_bounds(bounds is not None)
         self._begin(bounds, values)
-        self.snes.setResetCounters(True)
         first = self._x
         self._iterate(first)
         if self._judged is not None and (vanished := self._stopping.vanished).any():
@@ -206,11 +205,12 @@ class Newton:
                 )
         self._move_to(np.where(self.fixed, self._guess, self._box.clip(null(self._x))))
 
-    def _iterate(self, first: Array) -> None:
-        with_fallback(self.driver.preconditioning, self.snes.ksp, lambda: self._iterate_loosely(first))
+    def _iterate(self, first: Array, counts_anew: bool = True) -> None:
+        with_fallback(self.driver.preconditioning, self.snes.ksp, lambda: self._iterate_loosely(first, counts_anew))
 
-    def _iterate_loosely(self, first: Array) -> None:
+    def _iterate_loosely(self, first: Array, counts_anew: bool) -> None:
         """Loose linear solves can lead Newton's method astray, and then it starts again with exact ones."""
+        self.snes.setResetCounters(counts_anew)
         try:
             self._run(first, may_be_loose=self._box.is_given or not self.jacobian.is_constant)
         except (ConvergenceError, PETSc.Error) as error:
@@ -237,7 +237,7 @@ class Newton:
                     raise
                 krylov.guard.error = krylov.guard.error or error.__cause__
             finally:
-                snes.setResetCounters(False)  # the linear iterations of further runs in this solve add to these
+                snes.setResetCounters(False)  # the linear iterations of further runs in this attempt add to these
         if krylov.guard.error is not self._outside_domain:
             raise krylov.guard.error
         # A line search may claim success by itself, as after a step that is small beside the largest field.
@@ -256,7 +256,7 @@ class Newton:
 
     def _iterate_again(self, first: Array) -> None:
         steps = self.snes.getIterationNumber()
-        self._iterate(first)
+        self._iterate(first, counts_anew=False)
         self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
 
     def _settle_means(self) -> bool:

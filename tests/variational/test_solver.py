@@ -331,6 +331,25 @@ def test_bounds_refuse_the_line_search_nleqerr(kind):
     assert not gather(u).any()
 
 
+def test_bounds_refuse_nleqerr_that_is_set_between_solves():
+    V = square(4)
+    u, F = cubic(V)
+    solver, bounds = FractionalSolver(F, u), (fd.Function(V), fd.Function(V).assign(0.5))
+    solver.solve(bounds)
+    solver.snes.getLineSearch().setType("nleqerr")
+    with pytest.raises(ValueError, match="nleqerr"):
+        solver.solve(bounds)
+
+
+def test_the_fallback_has_all_of_snes_max_funcs():
+    V = square(16)
+    u, A = fd.Function(V), FracLap(V, 0.9)
+    parameters = {"pc_type": "sor", "ksp_max_it": 10, "snes_max_funcs": 2}
+    with pytest.warns(UserWarning, match="FractionalPC has taken its place"):
+        FractionalSolver((A(u) - 10) * fd.TestFunction(V) * dx, u, solver_parameters=parameters).solve()
+    assert distance(u, A.solve(10.0)) < 1e-6
+
+
 def test_bounds_hold_for_one_solve_only():
     V = square(4)
     oracle, u = Dense(V), fd.Function(V)
