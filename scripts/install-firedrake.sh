@@ -12,6 +12,10 @@ if ! command -v apt-get >/dev/null; then
 fi
 
 env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER [lean]}")
+if [ "${2:-lean}" != lean ]; then
+    echo "There is no build called '$2': FRACLAP_BUILD must be lean, or unset." >&2
+    exit 1
+fi
 firedrake=2026.10.0
 petsc=3.26.0
 cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc would report either variable instead
