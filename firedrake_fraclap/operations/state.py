@@ -27,6 +27,7 @@ from ..quadrature.compression import expected_shifts
 from ..quadrature.rule import Array
 from ..solvers.engine import Engine
 from ..solvers.errors import SolveFailure
+from ..solvers.shifted.factors import needs_one_rank
 from ..solvers.shifted.options import Options
 from ..solvers.stats import Stats
 from .calculus import Calculus
@@ -212,6 +213,8 @@ class State:
 
     def _default_groups(self) -> int:
         pencil, across = self.system.matrices.pencil, self.comms.across
+        if needs_one_rank(self.settings.options):
+            return self.comms.mesh.size
         # The spectrum is not known yet, so take the condition number of a uniform mesh.
         condition = math.pow(max(pencil.size, 1), 2 / self.system.matrices.geometry.dimension)
         shifts = self.settings.shifts or expected_shifts(condition, self.settings.tol / 2)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..checks import warn
 from ..parallel.collective import anywhere
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
@@ -33,7 +34,8 @@ class Choice:
 
     def __init__(self, solver: Preconditioning, fit: Callable[[], SymbolInverse], method: str, prefix: str) -> None:
         self._solver, self._fit, self._prefix = solver, fit, prefix
-        self._level = 0 if method == "stand_in" else -1
+        self._wants_stand_in = method == "stand_in"
+        self._level = 0 if self._wants_stand_in else -1
         """An index into the stand-in's errors, or -1 for the symbol."""
         self._last_level = -1 if method == "symbol" else len(_ERRORS) - 1
         self.inverse: SymbolInverse | Factors | None = None
@@ -102,4 +104,6 @@ class Choice:
             except NoFactors as reason:
                 self._level = self._last_level = self._level - 1
                 solver.advice = f"The sparse stand-in of FractionalPC might converge, but {reason}. "
+                if self._wants_stand_in and self._level < 0:
+                    warn(f"FractionalPC uses the symbol in place of the stand-in, because {reason}", RuntimeWarning)
         self.inverse = self._fit()

@@ -9,7 +9,7 @@ from scipy import sparse
 from ..parallel.collective import anywhere, largest
 from ..parallel.groups import rank_memory
 from ..quadrature.rule import Array
-from ..solvers.shifted.factors import fill
+from ..solvers.shifted.factors import PACKAGES, fill
 from ..variational.fields import Mask
 from ..variational.jacobian import Jacobian
 from .stand_in import StandIn
@@ -21,7 +21,6 @@ _LEAST_ROOM = 64e6  # bytes
 _SHIFT = 1e-14  # of each diagonal entry, so that a singular Jacobian has factors too
 _MULTIPLIER_SHIFT = 1e-8  # of the Schur complement's diagonal, where the matrix has none
 _LEAST_PIVOT = 1e-14  # MUMPS must not put small pivots off, for at a saddle point the factors then fill without bound
-_PACKAGES = ("mumps", "superlu_dist")
 
 
 class NoFactors(Exception):
@@ -34,7 +33,7 @@ class Factors:
     def __init__(self, jacobian: Jacobian, held: Mask, error: float, prefix: str) -> None:
         comm = jacobian.space.comm
         world = jacobian.links[0].state.comms.world if jacobian.links else comm
-        package = next((each for each in _PACKAGES if PETSc.Sys.hasExternalPackage(each)), "petsc")
+        package = next((each for each in PACKAGES if PETSc.Sys.hasExternalPackage(each)), "petsc")
         if package == "petsc" and comm.size > 1:
             raise NoFactors("this PETSc has no parallel LU; run on one rank, or build PETSc with MUMPS")
         stand_in = StandIn(jacobian, error)

@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from ..quadrature.rule import Array
 from .pencil import Views
 
-TRY_FACTORS = "Try `pc_type: cholesky`, which on several ranks needs MUMPS or `groups` equal to the rank count"
+TRY_FACTORS = "Try `pc_type: cholesky`"
+_PARALLEL_FACTORS = "on several ranks they need MUMPS, or `groups` equal to the rank count"
 NOT_DEFINITE = (
     "the operator is indefinite, or singular beyond its known null space, so its powers are not defined; check the "
     "signs of `coefficient`, `reaction` and `form` (and any penalty parameter), add boundary conditions, or pass "
@@ -57,7 +58,7 @@ def failing_at(shift: float) -> Iterator[None]:
         cause = error.__cause__ or error
         failure = f"the solve with shift {shift:.6g} stopped with {type(cause).__name__}: {cause}"
         if isinstance(cause, PETSc.Error) and cause.ierr == _MISSING_FACTOR:
-            failure += f"\nThis PETSc has no such factors. {TRY_FACTORS}"
+            failure = f"this PETSc has no such factors; {_PARALLEL_FACTORS}. So {failure}"
         raise SolveFailure(failure) from error
 
 

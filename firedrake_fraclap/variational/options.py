@@ -27,9 +27,12 @@ _DEFAULTS = {
     "ksp_atol": LEAST_ATOL,
     "ksp_max_it": 1000,
 }
-_FACTORS = petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)})
-_FACTORS["pc_factor_zeropivot"] = 0.0  # the default is absolute
-_REDUNDANT = {"pc_type": "redundant", "redundant_pc_type": "lu", "redundant_pc_factor_zeropivot": 0.0}
+# PETSc's own LU takes any pivot below an absolute size for zero, and cannot put off one that is, as at a saddle point.
+_PIVOTS = {"pc_factor_zeropivot": 0.0, "pc_factor_shift_type": "nonzero"}
+_FACTORS = (
+    petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)}) | _PIVOTS
+)
+_REDUNDANT = petsctools.flatten_parameters({"pc_type": "redundant", "redundant": {"pc_type": "lu", **_PIVOTS}})
 _TRUE_PRODUCTS = {
     "fieldsplit": ("fieldsplit_diag_use_amat", "fieldsplit_off_diag_use_amat"),
     "ksp": ("use_amat",),

@@ -97,7 +97,7 @@ def test_without_factors_it_carries_on_with_the_symbol(lacking, made, monkeypatc
     if lacking == "memory":
         monkeypatch.setattr(factors, "rank_memory", lambda comm: 1e4)
     else:
-        monkeypatch.setattr(factors, "_PACKAGES", ())
+        monkeypatch.setattr(factors, "PACKAGES", ())
     (F, u, bc), right = hard.beside_poisson(V), hard.beside_poisson(V)
     FractionalSolver(F, u, bc).solve()
     split = {"pc_type": "fieldsplit", "fieldsplit_0_pc_type": "none", "fieldsplit_1_pc_type": LU}
@@ -110,6 +110,24 @@ def test_without_factors_it_carries_on_with_the_symbol(lacking, made, monkeypatc
             match="stand-in.*" + ("GiB" if lacking == "memory" and CAN_FACTOR else "MUMPS") + ".*`Jp`",
         ):
             FractionalSolver(F, u.zero(), bc, solver_parameters={"ksp_max_it": 15}).solve()
+        with pytest.warns(RuntimeWarning, match="in place of the stand-in"):
+            FractionalSolver(F, u.zero(), bc, solver_parameters={"fractional_method": "stand_in"}).solve()
+        assert distance(u.sub(1), right[1].sub(1)) < 1e-6
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_saddle_point_as_jp_under_factors_that_do_not_pivot():
+    V = fd.VectorFunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 2)
+    W, (x, y) = V * fd.FunctionSpace(V.mesh(), "CG", 1), fd.SpatialCoordinate(V.mesh())
+    A, w, expected = FracLap(V, 0.7, bcs=fd.DirichletBC(V, 0, (1, 3, 4))), fd.Function(W), fd.Function(W)
+    (u, p), (a, r), (v, q) = fd.split(w), fd.TrialFunctions(W), fd.TestFunctions(W)
+    F = (inner(A(u) - fd.as_vector([y * y, -x * y]), v) - p * fd.div(v) - q * fd.div(u)) * dx
+    Jp = (inner(grad(a), grad(v)) - r * fd.div(v) - q * fd.div(a)) * dx
+    FractionalSolver(F, w).solve()
+    expected.assign(w)
+    serial = {"pc_factor_mat_solver_type": "petsc"} if W.comm.size == 1 else {}
+    FractionalSolver(F, w.zero(), Jp=Jp, solver_parameters=serial).solve()
+    assert distance(w.sub(0), expected.sub(0)) < 1e-6
 
 
 @pytest.mark.parametrize("power", [-2.4, -1, -0.4, 1, 1.5, 2])

@@ -145,6 +145,17 @@ def test_serial_factors_on_a_split_mesh_are_refused_with_advice_that_works():
     assert oracle.error(FracLap(V, 0.5, groups=2, solver_parameters=parameters).solve(f), oracle.solve(0.5, f)) <= 1e-8
 
 
+@pytest.mark.parallel(2)
+def test_without_parallel_factors_each_rank_is_a_group(monkeypatch):
+    V = square(128)
+    usual = FracLap(V, 0.5, tol=1e-4)
+    expected = usual.solve(1.0)
+    monkeypatch.setattr(factors, "PACKAGES", ())
+    A = FracLap(V, 0.5, tol=1e-4, solver_parameters={"pc_type": "cholesky"})
+    assert distance(A.solve(1.0), expected) <= 2e-4
+    assert [len(each.stats.group_shifts) for each in (usual, A)] == [1, 2]
+
+
 class OwnFiredrakePC(fd.AssembledPC):
     pass
 

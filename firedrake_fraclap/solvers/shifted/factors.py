@@ -18,6 +18,7 @@ from .options import Options
 from .refinement import Refined, ShiftedSystem
 
 MOST_KEPT = 160  # a step size that keeps changing fills this many places and no more
+PACKAGES = ("mumps", "superlu_dist")  # with parallel factors
 
 _ENTRY_BYTES = 12  # a value and its column
 _UNREPORTED_FILL = 3  # a package that reports no fill is taken to keep both triangles, in a poorer ordering
@@ -37,6 +38,12 @@ def factor_bytes(pencil: Pencil, dimension: int) -> float:
 def can_factor(pencil: Pencil) -> bool:
     """Whether this PETSc has factors for the pencil that tell its inertia."""
     return pencil.comm.size == 1 or bool(PETSc.Sys.hasExternalPackage("mumps"))
+
+
+def needs_one_rank(options: Options) -> bool:
+    """Whether they ask for factors, of which this PETSc has only serial ones."""
+    is_parallel = options.mentions("pc_factor_mat_solver_type") or any(map(PETSc.Sys.hasExternalPackage, PACKAGES))
+    return options.direct and not is_parallel
 
 
 @dataclass
