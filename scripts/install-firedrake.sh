@@ -74,8 +74,9 @@ python_tools() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later must come first on PATH")'
     python3 -m venv "$env"
     # Debian's plain names lead to whichever MPI it prefers. These wrappers tell what to do by their own names.
+    # If it is called by its full path, Open MPI puts /usr/bin before this environment on the ranks' PATH.
     for tool in mpicc mpicxx mpif90 mpifort mpiexec mpirun; do
-        printf '#!/bin/sh\nexec %s "$@"\n' "/usr/bin/$tool.$mpi" >"$env/bin/$tool"
+        printf '#!/bin/sh\nexec %s "$@"\n' "$tool.$mpi" >"$env/bin/$tool"
         chmod +x "$env/bin/$tool"
     done
     pip install --upgrade pip 'setuptools>=77.0.3' wheel cython numpy pkgconfig pybind11
@@ -113,7 +114,7 @@ firedrake_itself() {
     export PETSC_DIR
     pip install petsctools firedrake-rtree libsupermesh rtree loopy 'islpy<2026.2'
     pip install --no-cache-dir --no-build-isolation "firedrake==$firedrake"
-    python -c 'import firedrake'
+    mpiexec -n 1 python3 -c 'import firedrake'
 }
 
 unset PETSC_DIR PETSC_ARCH PYTHONPATH
