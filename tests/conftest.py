@@ -23,8 +23,14 @@ def solver(request):
     return {"ksp_type": "cg", "pc_type": "gamg"} if request.param == "ksp" else None
 
 
+@pytest.fixture(autouse=True)
+def no_tape(monkeypatch):
+    """As in a program that has not imported ``firedrake.adjoint``, whatever other tests have."""
+    monkeypatch.setattr("pyadjoint.tape._working_tape", None)
+
+
 @pytest.fixture
-def tape():
+def tape(no_tape):
     import pyadjoint
 
     with pyadjoint.set_working_tape() as working:

@@ -6,11 +6,13 @@ pyadjoint has no hook for making a control, so these take over the methods that 
 from __future__ import annotations
 
 import weakref
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NoReturn
 
 from pyadjoint import Block, get_working_tape
+from pyadjoint.block_variable import BlockVariable
 
 from ..checks import warn
 from ..discretisation.terminals import Field
@@ -35,8 +37,8 @@ def doubt_as_control(field: Field) -> None:
         field._fraclap_recordings = weakref.WeakValueDictionary()
         for name in _MAKERS:
             setattr(field, name, partial(_doubting, getattr(field, name), field, name == _ZERO))
-    blocks = get_working_tape().get_blocks()
-    field._fraclap_recordings[id(blocks)] = blocks
+    if (tape := get_working_tape()) is not None:  # there is none until firedrake.adjoint is imported
+        field._fraclap_recordings[id(tape.get_blocks())] = tape.get_blocks()
 
 
 def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:
@@ -51,14 +53,26 @@ def _doubting(make: Callable[..., Any], field: Field, is_zero: bool, /, *given: 
 
 
 def _misses_a_use(recording: list[Block], field: Field, derivative: object) -> bool:
-    """Whether ``derivative`` belongs to one reading of the field from a value of the whole that has other uses."""
+    """Whether ``derivative`` belongs to one reading of a value of the field that may have other uses."""
 
-    def part_read_by(block: Block) -> Field | None:
-        return block.get_outputs()[0].output if isinstance(block, field.block_class) else None
+    def is_control(variable: BlockVariable) -> bool:
+        return variable.output is field and (derivative is variable.adj_value or derivative is variable.hessian_value)
 
-    blocks = [block for block in recording if (part := part_read_by(block)) is None or part is field]
-    for reading in (block for block in blocks if part_read_by(block) is field):
-        [whole], [variable] = reading.get_dependencies(), reading.get_outputs()
-        if derivative is variable.adj_value or derivative is variable.hessian_value:
-            return sum(whole in block.get_dependencies() for block in blocks) > 1
-    return False
+    whole, index = field._ad_args
+    origins: dict[BlockVariable, BlockVariable] = {}  # for a value of the whole, the first that held the field's value
+    uses: Counter[BlockVariable] = Counter()
+    read = None
+    for block in recording:
+        inputs, outputs = block.get_dependencies(), block.get_outputs()
+        used = [origins.get(each, each) for each in inputs if each.output is whole]
+        if isinstance(block, field.output_block_class):
+            if used and block.sub_idx != index:
+                origins[outputs[0]] = used[0]
+        elif read is None and any(map(is_control, inputs)):
+            return True  # optimising a tape drops the readings
+        elif not isinstance(block, field.block_class):
+            uses.update(used)
+        elif used and outputs[0].output is field:
+            uses.update(used)
+            read = used[0] if is_control(outputs[0]) else read
+    return read is not None and uses[read] > 1

@@ -278,7 +278,9 @@ def test_a_taped_float_that_is_assigned_to_a_coefficient():
 
 
 @pytest.mark.parametrize(
-    "uses", ["one", "two", "two names", "after the control", "two after a write", "two of a load", "a component"]
+    "uses",
+    ["one", "two", "two names", "after the control", "two after a write", "two of a load", "a component"]
+    + ["one beside writes", "two beside writes", "two on an optimised tape"],
 )
 def test_a_part_as_a_control_is_right_or_says_that_it_may_not_be(uses):
     V = square(3)
@@ -290,11 +292,18 @@ def test_a_part_as_a_control_is_right_or_says_that_it_may_not_be(uses):
             w.sub(1).assign(noise(V))
         A, early = FracLap(V, 0.5), Control(w.sub(1))
         data = [w[1], w.sub(1)] if uses == "two names" else [w.sub(1)] * (1 + uses.startswith("two"))
-        j, beside = (sum(fd.assemble(A.solve(f) ** 2 * dx) for f in each) for each in (data, [w.sub(0)]))
+        j, beside = 0, fd.assemble(A.solve(w.sub(0)) ** 2 * dx)
+        for f in data:
+            j += fd.assemble(A.solve(f) ** 2 * dx)
+            if uses.endswith("beside writes"):
+                w.sub(0).assign(A.solve(1.0))
         J = ReducedFunctional(j + beside, early if "after" in uses else Control(w.sub(1)), tape=own)
+    if uses.endswith("optimised tape"):
+        set_working_tape(own)
+        J.optimize_tape()
     with stop_annotating(), warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
-        if uses in ("one", "two after a write"):
+        if uses in ("one", "two after a write", "one beside writes"):
             assert dot(J.derivative(), w.sub(1)) == pytest.approx(2 * j)
         else:
             with pytest.raises(NotImplementedError if uses == "a component" else UserWarning, match="whole Function"):

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import pytest
+from pyadjoint import Tape, get_working_tape, set_working_tape
 
 import firedrake_fraclap
 
@@ -18,6 +19,8 @@ def test_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in BLOCK.findall(page.read_text()):
+        if "firedrake.adjoint" in code and get_working_tape() is None:
+            set_working_tape(Tape())  # as the first import does
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out.splitlines()
         for expected in re.findall(r"# prints (.*)", code):
