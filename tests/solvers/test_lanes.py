@@ -225,3 +225,11 @@ def test_loops_that_cannot_be_built_leave_the_ksp_with_one_warning(cause, monkey
         result = FracLap(V, 0.5, groups=1).solve(f)
     assert oracle.error(result, oracle.solve(0.5, f)) <= 1e-6 and A.stats.solver != LANES and len(attempts) <= 1
     assert caught[0].filename == __file__ and len(caught) == 1
+
+
+@pytest.mark.parallel(2)
+def test_all_ranks_warn_of_the_loops_if_one_has_not_yet(monkeypatch):
+    """Or else one that takes warnings for errors leaves the others waiting."""
+    monkeypatch.setattr(kernels, "_failure", "in its own group" if WORLD.rank else "")
+    with pytest.warns(RuntimeWarning, match="in its own group"):
+        assert not kernels.can_load_kernels(WORLD)

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from pyop2 import compilation
 
 from ....checks import warn
-from ....parallel.collective import anywhere, everyone
+from ....parallel.collective import everyone
 from ....quadrature.scheme import BATCH
 
 ENTRY = np.dtype([("column", np.int32), ("k", np.float32), ("m", np.float32)])
@@ -105,16 +105,16 @@ def load_kernels(comm: MPI.Comm) -> Kernels:
 
 
 def can_load_kernels(comm: MPI.Comm) -> bool:
-    """Whether all ranks can. If not, each warns once and never tries again, for PyOP2's caches may then disagree."""
+    """Whether all ranks can. If not, they warn once and never try again, for PyOP2's caches may then disagree."""
     global _failure
-    known = _failure
-    if not anywhere(comm, known):
+    known = everyone(comm, bool(_failure))
+    if not any(known):
         try:
             load_kernels(comm)
         except Exception as error:
             _failure = f"{type(error).__name__}: {' '.join(str(error).split())}"
     _failure = next(filter(None, everyone(comm, _failure)), "")
-    if _failure and not known:
+    if _failure and not all(known):  # on all ranks, since a warning may raise
         warn(f"the compiled solver cannot be built, so a slower KSP solves each shift. {_failure}", RuntimeWarning)
     return not _failure
 
