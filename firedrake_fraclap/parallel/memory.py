@@ -8,34 +8,42 @@ import resource
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
+_BLAS_BUFFERS = 2**28  # OpenBLAS maps 128 MiB at its first large product, and never stops trying to
+
 
 def memory_share(ranks: int, root: Path = Path("/")) -> float:
     """In bytes, for one of so many ``ranks`` on this node.
 
     A job may use several communicators on a node, so every core that shares some memory counts as taken.
     """
-    return min(_share_of_group(ranks, root), _address_space(root))
+    return min(_share_of_group(ranks, root), address_space(root))
+
+
+def address_space(root: Path = Path("/")) -> float:
+    """What ``ulimit -v`` leaves to this process now."""
+    if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
+        return math.inf
+    pages = [*_read(root / "proc/self/statm"), "0"][0]
+    return max(0, limit - int(pages) * os.sysconf("SC_PAGE_SIZE") - _BLAS_BUFFERS)
 
 
 def _share_of_group(ranks: int, root: Path) -> float:
     machine, cores = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), os.cpu_count() or 1
     base, paths = root / "sys/fs/cgroup", _own_groups(root)
     own = paths.get("memory", paths.get("", PurePosixPath()))
-    group = min((*reversed(own.parents), own), key=lambda each: _limit(base, each))  # of equal ones, the outermost
-    if (limit := _limit(base, group)) >= machine:
+    limits = {each: _limit(base, each) for each in (own, *own.parents)}
+    if (limit := min(limits.values())) >= machine:
         return machine / max(ranks, cores)
+    # Slurm repeats a job's limit on a step that has fewer cores, and a pod its container's without the quota.
+    limiting = [each for each in limits if limits[each] == limit]
+    inner, outer = limiting[0], limiting[-1]
     if (slurm := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit():
         cores = min(cores, int(slurm))
     # In version 1 each controller has its own tree. Where that lacks the group, only this process's place is known.
-    others = [paths[name] for name in ("cpuset", "cpu") if name in paths and not paths[name].is_relative_to(group)]
-    return limit / max(ranks, min(cores, *(_cores(base, each) for each in (group, *group.parents, *others))))
-
-
-def _address_space(root: Path) -> float:
-    """What ``ulimit -v`` leaves to this process."""
-    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
-    pages = [*_read(root / "proc/self/statm"), "0"][0]
-    return math.inf if limit == resource.RLIM_INFINITY else limit - int(pages) * os.sysconf("SC_PAGE_SIZE")
+    others = [paths[name] for name in ("cpuset", "cpu") if name in paths and not paths[name].is_relative_to(outer)]
+    listed = (_listed_cores(base, each) for each in (outer, *outer.parents, *others))
+    quotas = (_quota(base, each) for each in (inner, *inner.parents, *others))
+    return limit / max(ranks, min(cores, *listed, *quotas))
 
 
 def _own_groups(root: Path) -> dict[str, PurePosixPath]:
@@ -51,17 +59,20 @@ def _limit(base: Path, group: PurePosixPath) -> float:
     return min((int(each) for each in limits + inherited if each.isdigit()), default=math.inf)
 
 
-def _cores(base: Path, group: PurePosixPath) -> float:
-    """Those that a group may run on, or the fewer whose time it may take."""
+def _listed_cores(base: Path, group: PurePosixPath) -> float:
+    """Those that a group may run on."""
     counts = [math.inf]
     for listed in _read(base / group / "cpuset.cpus.effective", base / "cpuset" / group / "cpuset.effective_cpus"):
         spans = [each.split("-") for each in listed.split(",")]
         counts.append(sum(int(span[-1]) - int(span[0]) + 1 for span in spans))
+    return min(counts)
+
+
+def _quota(base: Path, group: PurePosixPath) -> float:
+    """The cores whose time a group may take."""
     old = base / "cpu" / group
     quota = _read(base / group / "cpu.max") or _read(old / "cpu.cfs_quota_us", old / "cpu.cfs_period_us")
-    if len(quota) == 2 and quota[0].isdigit():
-        counts.append(math.ceil(int(quota[0]) / int(quota[1])))
-    return min(counts)
+    return math.ceil(int(quota[0]) / int(quota[1])) if len(quota) == 2 and quota[0].isdigit() else math.inf
 
 
 def _read(*files: Path, by: str | None = None) -> list[str]:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from ..parallel.collective import anywhere, largest
+from ..parallel.collective import anywhere, everyone, largest
 from ..parallel.groups import rank_memory
+from ..parallel.memory import address_space
 from ..quadrature.rule import Array
 from ..solvers.shifted.factors import PACKAGES, fill
 from ..variational.fields import Mask
@@ -38,11 +42,11 @@ class Factors:
             raise NoFactors("this PETSc has no parallel LU; run on one rank, or build PETSc with MUMPS")
         stand_in = StandIn(jacobian, error)
         self.held, self.size, self.poles = held, stand_in.size, stand_in.poles
-        needed, budget = _bytes(jacobian, stand_in.size) / comm.size, _SHARE_OF_MEMORY * rank_memory(world)
-        if anywhere(world, needed > budget):
-            raise NoFactors(f"its factors would take about {needed / 2**30:.2g} GiB on each rank; use more nodes")
+        needed = _bytes(jacobian, stand_in.size) / comm.size
+        _memory_for(needed, world)
         matrix = stand_in.matrix(held)
         self._scales = _regularise(matrix)
+        memory = _memory_for(needed, world)  # the matrix has taken some
         self._vectors, self._lu = matrix.createVecs(), PETSc.PC().create(comm)
         self._lu.setOptionsPrefix(prefix)
         self._lu.setType("lu")
@@ -54,7 +58,7 @@ class Factors:
             mumps, has_gaps = self._lu.getFactorMatrix(), anywhere(comm, not matrix.getDiagonal().array_r.all())
             mumps.setMumpsCntl(4, -1.0 if has_gaps else _LEAST_PIVOT)  # a zero has to wait
             room = _ROOM_FOR_PIVOTS * (needed + _ENTRY_BYTES * matrix.getInfo()["nz_used"] / comm.size) + _LEAST_ROOM
-            mumps.setMumpsIcntl(23, int(min(room, rank_memory(world)) / 1e6))  # megabytes, which it reserves at once
+            mumps.setMumpsIcntl(23, math.ceil(min(room, memory) / 1e6))  # megabytes, which it reserves at once
         self.package = package
         try:
             self._lu.setUp()
@@ -71,6 +75,14 @@ class Factors:
         right.array[:count] = scales * load
         (self._lu.applyTranspose if transposed else self._lu.apply)(right, solution)
         return scales * solution.array_r[:count]
+
+
+def _memory_for(needed: float, world: MPI.Intracomm) -> float:
+    """The bytes that each rank may take for factors of that size."""
+    memory = min(rank_memory(world), *everyone(world, address_space()))
+    if anywhere(world, needed > _SHARE_OF_MEMORY * memory):
+        raise NoFactors(f"its factors would take about {needed / 2**30:.2g} GiB on each rank; use more nodes")
+    return memory
 
 
 def _bytes(jacobian: Jacobian, size: int) -> float:

@@ -2,6 +2,8 @@
 
 import os
 import resource
+import subprocess
+import sys
 
 import pytest
 
@@ -55,6 +57,12 @@ CASES = {
         1,
         1,
     ),
+    "a container with a quota that repeats its pod's limit": (
+        "0::/pod/c",
+        {"pod/memory.max": 8 * GIB, "pod/c/memory.max": 8 * GIB, "pod/c/cpu.max": "200000 100000"},
+        1,
+        4,
+    ),
     "a limit above what a container sees": (
         "4:memory:/task/container",
         {"memory/memory.limit_in_bytes": 2**63 - 4096, "memory/memory.stat": f"hierarchical_memory_limit {32 * GIB}"},
@@ -91,7 +99,27 @@ def test_on_a_node_of_128_cores_and_256_gib(case, tmp_path, monkeypatch):
 
 
 def test_under_a_limit_on_the_address_space(tmp_path, monkeypatch):
-    monkeypatch.setattr(resource, "getrlimit", lambda kind: (GIB + 2**20, resource.RLIM_INFINITY))
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (GIB + 2**28 + 2**20, resource.RLIM_INFINITY))
     (tmp_path / "proc/self").mkdir(parents=True)
     (tmp_path / "proc/self/statm").write_text(f"{GIB // os.sysconf('SC_PAGE_SIZE')} 100 50 1 0 70 0\n")
     assert memory_share(1, tmp_path) == 2**20
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+@pytest.mark.parametrize("spare", [400e6, 500e6, 700e6, 900e6])
+def test_factors_leave_blas_its_address_space(spare):
+    """OpenBLAS hangs if it gets none."""
+    program = f"""
+import resource
+from firedrake import *
+from firedrake_fraclap import FracLap, FractionalSolver
+V = FunctionSpace(UnitSquareMesh(128, 128), "CG", 1)
+limit = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize() + int({spare})
+resource.setrlimit(resource.RLIMIT_AS, (limit, limit))
+u, A = Function(V), FracLap(V, 0.5)
+F = (A(u) + 1e3 * u - 1) * TestFunction(V) * dx
+FractionalSolver(F, u, solver_parameters=dict(fractional_method="stand_in")).solve()
+print(errornorm(A.resolvent(1e-3)(1e-3), u) / norm(u))
+"""
+    assert float(subprocess.check_output([sys.executable, "-c", program], timeout=120)) < 1e-5
