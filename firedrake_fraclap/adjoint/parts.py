@@ -22,7 +22,7 @@ from pyop2 import op2
 from ufl.duals import is_dual
 
 from ..discretisation.terminals import Field, Terminal, among, exchange_if_component
-from .controls import doubt_as_control, refuse_as_control
+from .controls import refuse_as_control
 
 
 def link(dependency: object) -> None:
@@ -125,7 +125,6 @@ def _link_parts(whole: Field | None) -> None:
             if isinstance(part, fd.Cofunction):
                 part.block_class = PartBlock  # Firedrake's raises in the adjoint
             _link_parts(part)
-            doubt_as_control(part)
     elif space.rank and isinstance(whole.dat, op2.Dat) and place(part_of(whole, 0)) is None:
         components = [part_of(whole, index) for index in range(space.block_size)]
         for index, part in enumerate(components):

@@ -33,8 +33,8 @@ def require_kept(variables: list[BlockVariable]) -> None:
     """Raise if one of them has been dropped."""
     if any(variable.checkpoint is None for variable in variables):
         raise NotImplementedError(
-            "a checkpoint schedule has dropped a value that is needed, as it always does for tangents and Hessians; "
-            "record the tape without `enable_checkpointing`"
+            "a checkpoint schedule has dropped a value that is needed, as it does for tangents, Hessians and a part of "
+            "a Function as a control; record the tape without `enable_checkpointing`"
         )
 
 

@@ -11,7 +11,7 @@ from oracle import gather, noise, square
 from pyadjoint import Tape, set_working_tape, stop_annotating
 from taping import check_tape, dot, rough
 
-from firedrake_fraclap import FracLap
+from firedrake_fraclap import FracLap, FractionalSolver
 
 pytestmark = pytest.mark.usefixtures("tape")
 
@@ -277,34 +277,63 @@ def test_a_taped_float_that_is_assigned_to_a_coefficient():
     check_tape(model, [V])
 
 
-@pytest.mark.parametrize(
-    "uses",
-    ["one", "two", "two names", "after the control", "two after a write", "two of a load", "a component"]
-    + ["one beside writes", "two beside writes", "two on an optimised tape"],
-)
-def test_a_part_as_a_control_is_right_or_says_that_it_may_not_be(uses):
+@pytest.mark.parametrize("dual", [False, True])
+@pytest.mark.parametrize("kind", ["field", "component"])
+def test_a_part_as_a_control_warns_even_if_no_operator_has_seen_it(kind, dual):
     V = square(3)
-    w = rough(fd.VectorFunctionSpace(V.mesh(), "CG", 1) if uses == "a component" else V * V, 0)
-    if uses == "two of a load":
-        w = w.riesz_representation("l2")
-    with set_working_tape() as own:
-        if uses == "two after a write":
-            w.sub(1).assign(noise(V))
-        A, early = FracLap(V, 0.5), Control(w.sub(1))
-        data = [w[1], w.sub(1)] if uses == "two names" else [w.sub(1)] * (1 + uses.startswith("two"))
-        j, beside = 0, fd.assemble(A.solve(w.sub(0)) ** 2 * dx)
-        for f in data:
-            j += fd.assemble(A.solve(f) ** 2 * dx)
-            if uses.endswith("beside writes"):
-                w.sub(0).assign(A.solve(1.0))
-        J = ReducedFunctional(j + beside, early if "after" in uses else Control(w.sub(1)), tape=own)
-    if uses.endswith("optimised tape"):
-        set_working_tape(own)
-        J.optimize_tape()
-    with stop_annotating(), warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        if uses in ("one", "two after a write", "one beside writes"):
+    W = V * V if kind == "field" else fd.VectorFunctionSpace(V.mesh(), "CG", 1)
+    w = fd.Function(W.dual() if dual else W)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert Control(w, riesz_map="H1").riesz_map == "H1"
+        assert Control(fd.Function(W.sub(1))).riesz_map is None
+    with pytest.warns(UserWarning, match="whole Function") as caught:
+        Control(w.sub(1))
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("ignore:a part of a Function")
+@pytest.mark.parametrize("kind", ["field", "component"])
+def test_the_gradient_for_a_part_with_one_use(kind):
+    V = square(3)
+    w = rough(V * V if kind == "field" else fd.VectorFunctionSpace(V.mesh(), "CG", 1), 0)
+    j = fd.assemble(FracLap(V, 0.5).solve(w.sub(1)) ** 2 * dx)
+    J = ReducedFunctional(j, Control(w.sub(1)))
+    with stop_annotating():
+        if kind == "field":
             assert dot(J.derivative(), w.sub(1)) == pytest.approx(2 * j)
         else:
-            with pytest.raises(NotImplementedError if uses == "a component" else UserWarning, match="whole Function"):
+            with pytest.raises(NotImplementedError, match="whole Function"):
                 J.derivative()
+
+
+@pytest.mark.parametrize("steps", [0, 3])
+def test_a_load_that_is_filled_field_by_field(steps):
+    V = square(3)
+    W = V * V
+    A, v, bc = FracLap(V, 0.5, tol=1e-10), fd.TestFunction(W), fd.DirichletBC(W.sub(0), 0, "on_boundary")
+
+    def model(loop, m):
+        load, w, j = fd.Cofunction(W.dual()), fd.Function(W), 0
+        F = ((A(w[0]) - w[1]) * v[0] + w[1] * v[1]) * dx - load
+        for step in loop(3):
+            load.sub(0).assign(fd.assemble((m + w[0]) ** 2 * fd.TestFunction(V) * dx))
+            load.sub(1).assign(0 if step == 1 else fd.assemble(m * v[0] * dx).sub(0))
+            FractionalSolver(F, w, bc, solver_parameters={"snes_rtol": 1e-11}).solve()
+            j += fd.assemble(100 * w**2 * dx)
+        return j
+
+    check_tape(model, [V], steps)
+
+
+@pytest.mark.parametrize("by", ["assign", "out"])
+def test_a_field_that_is_overwritten_forgets_its_tangent(by):
+    V = square(3)
+    A = FracLap(V, 0.5, tol=1e-10)
+
+    def model(loop, m):
+        w = fd.Function(V * V).assign(m)
+        w.sub(1).assign(noise(V)) if by == "assign" else A.solve(1.0, out=w.sub(1))
+        return fd.assemble(100 * A.solve(w[0] + w[1]) ** 2 * dx)
+
+    check_tape(model, [V * V], hessian=True)
