@@ -4,6 +4,7 @@ import time
 
 import common
 import firedrake as fd
+import numpy as np
 from mpi4py import MPI
 
 from firedrake_fraclap import BesselQuadrature, FracLap
@@ -36,24 +37,27 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     parser = common.parser(__doc__)
     parser.add_argument("--nodes", type=int, default=4000, help="the paper has 32000")
     parser.add_argument("--cells", type=int, default=256, help="along each side")
+    parser.add_argument("--rounds", type=int, default=1, help="repeat the turns, and report medians")
     args = common.parse(parser, argv)
 
     world = MPI.COMM_WORLD
     counts = sorted({min(2**k, world.size) for k in range(world.size.bit_length() + 1)})
     strong, weak = [], []
-    for ranks in counts:
-        comm = world.Split(0 if world.rank < ranks else MPI.UNDEFINED)
+    comms = {ranks: world.Split(0 if world.rank < ranks else MPI.UNDEFINED) for ranks in counts}
+    for ranks, comm in list(comms.items()) * args.rounds:
         if world.rank < ranks:
             seconds, u = timed(comm, args.cells, args.nodes, compress=False)
             strong.append(seconds)
             weak.append(timed(comm, args.cells, args.nodes * ranks, compress=False)[0] if ranks > 1 else seconds)
         wait_for_all()
-    strong, weak = world.bcast((strong, weak))
+    times = np.reshape(world.bcast((strong, weak)), (2, args.rounds, len(counts)))
+    strong, weak = np.median(times, axis=1)
+    speed_ups, efficiencies = np.median(times[..., :1] / times, axis=1)
 
     common.say(f"{(args.cells + 1) ** 2:,} unknowns, {args.nodes:,} nodes (times the ranks for weak scaling)")
     common.say("ranks   strong: time  speed-up   weak: time  efficiency")
-    for ranks, fixed, grown in zip(counts, strong, weak, strict=True):
-        common.say(f"{ranks:5} {fixed:12.2f} s {strong[0] / fixed:9.2f} {grown:10.2f} s {weak[0] / grown:11.2f}")
+    for row in zip(counts, strong, speed_ups, weak, efficiencies, strict=True):
+        common.say("{:5} {:12.2f} s {:9.2f} {:10.2f} s {:11.2f}".format(*row))
 
     # Compression gives the same sum from a few shifts, however many nodes it has.
     compressed = {nodes: timed(world, args.cells, nodes, compress=True) for nodes in (args.nodes, 32_000)}
@@ -65,9 +69,9 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
 
     common.ParaView(args, "scaling").write(u)
     with common.picture(args, "scaling", 2) as (left, right):
-        left.plot(counts, counts, "k:", counts, [strong[0] / each for each in strong], "o-")
+        left.plot(counts, counts, "k:", counts, speed_ups, "o-")
         left.set(title="strong scaling", xlabel="ranks", ylabel="speed-up", xticks=counts)
-        right.plot(counts, [1] * len(counts), "k:", counts, [weak[0] / each for each in weak], "o-")
+        right.plot(counts, [1] * len(counts), "k:", counts, efficiencies, "o-")
         right.set(title="weak scaling", xlabel="ranks", ylabel="efficiency", xticks=counts, ylim=(0, 1.3))
     return {"norm": norm, "difference": difference}
 

@@ -63,7 +63,7 @@ def test_the_papers_tables_in_parallel(demo):
 
 @pytest.mark.parallel([1, 2])
 def test_scaling(demo):
-    results = demo("scaling", "--nodes", "300", "--cells", "32")
+    results = demo("scaling", "--nodes", "300", "--cells", "32", "--rounds", "2")
     # The cut after 300 nodes takes sin(πs)/(πs) (Y/πK)^2s off λ⁻ˢ, and the exact solution has norm 1/2.
     lost = np.sin(np.pi / 4) / (np.pi / 4) * (10 / (300 * np.pi)) ** 0.5 * (2 * np.pi**2) ** 0.25
     assert results["norm"] == pytest.approx((1 - lost) / 2, rel=2e-3)
