@@ -73,12 +73,6 @@ system_packages() {
 python_tools() {
     python3 -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later must come first on PATH")'
     python3 -m venv "$env"
-    # Debian's plain names lead to whichever MPI it prefers. These wrappers tell what to do by their own names.
-    # If it is called by its full path, Open MPI puts /usr/bin before this environment on the ranks' PATH.
-    for tool in mpicc mpicxx mpif90 mpifort mpiexec mpirun; do
-        printf '#!/bin/sh\nexec %s "$@"\n' "$tool.$mpi" >"$env/bin/$tool"
-        chmod +x "$env/bin/$tool"
-    done
     pip install --upgrade pip 'setuptools>=77.0.3' wheel cython numpy pkgconfig pybind11
 }
 
@@ -116,6 +110,14 @@ firedrake_itself() {
     pip install --no-cache-dir --no-build-isolation "firedrake==$firedrake"
     mpiexec -n 1 python3 -c 'import firedrake'
 }
+
+# Debian's plain names lead to whichever MPI it prefers. These wrappers tell what to do by their own names.
+# If it is called by its full path, Open MPI puts /usr/bin before this environment on the ranks' PATH.
+mkdir -p "$env/bin"
+for tool in mpicc mpicxx mpif90 mpifort mpiexec mpirun; do
+    printf '#!/bin/sh\nexec %s "$@"\n' "$tool.$mpi" >"$env/bin/$tool"
+    chmod +x "$env/bin/$tool"
+done
 
 unset PETSC_DIR PETSC_ARCH PYTHONPATH
 export PATH="$env/bin:$PATH" OMP_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
