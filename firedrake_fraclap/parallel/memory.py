@@ -8,7 +8,11 @@ import resource
 from itertools import pairwise
 from pathlib import Path, PurePosixPath
 
-_BLAS_BUFFERS = 2**28  # OpenBLAS maps 128 MiB at its first large product, and never stops trying to
+import numpy as np
+from petsc4py import PETSc
+from scipy.linalg import blas
+
+_BLAS_BUFFER = 2**27  # OpenBLAS maps this at its first large product, and never stops trying to
 
 
 def memory_share(ranks: int, root: Path = Path("/")) -> float:
@@ -20,23 +24,36 @@ def memory_share(ranks: int, root: Path = Path("/")) -> float:
 
 
 def address_space(root: Path = Path("/")) -> float:
-    """What ``ulimit -v`` leaves to this process now."""
+    """What ``ulimit -v`` leaves to this process now, beside the buffers of BLAS."""
+    return max(0, _unmapped(root) - 2 * _BLAS_BUFFER)
+
+
+def _unmapped(root: Path = Path("/")) -> float:
     if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) == resource.RLIM_INFINITY:
         return math.inf
     pages = [*_read(root / "proc/self/statm"), "0"][0]
-    return max(0, limit - int(pages) * os.sysconf("SC_PAGE_SIZE") - _BLAS_BUFFERS)
+    return limit - int(pages) * os.sysconf("SC_PAGE_SIZE")
+
+
+def claim_blas_buffers() -> None:
+    """Under ``ulimit -v``, while there is room. To run out of it later is then an error, and not a hang."""
+    if 1.6 * _BLAS_BUFFER < _unmapped() < math.inf:  # NumPy and SciPy may bring their own, with a quarter each
+        eye = np.eye(256)
+        square = PETSc.Mat().createDense(eye.shape, array=blas.dgemm(1, eye, eye @ eye), comm=PETSc.COMM_SELF)
+        square.matMult(square)
 
 
 def _share_of_group(ranks: int, root: Path) -> float:
     machine, cores = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), os.cpu_count() or 1
     base, paths = root / "sys/fs/cgroup", _own_groups(root)
     own = paths.get("memory", paths.get("", PurePosixPath()))
-    limits = {each: _limit(base, each) for each in (own, *own.parents)}
+    limits = {each: min(_limit(base, each), _inherited_limit(base, each)) for each in (own, *own.parents)}
     if (limit := min(limits.values())) >= machine:
         return machine / max(ranks, cores)
     # Slurm repeats a job's limit on a step that has fewer cores, and a pod its container's without the quota.
     limiting = [each for each in limits if limits[each] == limit]
-    inner, outer = limiting[0], limiting[-1]
+    outer = limiting[-1]
+    inner = next((each for each in limiting if _limit(base, each) == limit), outer)
     if (slurm := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit():
         cores = min(cores, int(slurm))
     # In version 1 each controller has its own tree. Where that lacks the group, only this process's place is known.
@@ -55,8 +72,13 @@ def _own_groups(root: Path) -> dict[str, PurePosixPath]:
 def _limit(base: Path, group: PurePosixPath) -> float:
     old = base / "memory" / group
     limits = _read(base / group / "memory.max", base / group / "memory.high", old / "memory.limit_in_bytes")
-    inherited = [value for key, value in pairwise(_read(old / "memory.stat")) if key == "hierarchical_memory_limit"]
-    return min((int(each) for each in limits + inherited if each.isdigit()), default=math.inf)
+    return min((int(each) for each in limits if each.isdigit()), default=math.inf)
+
+
+def _inherited_limit(base: Path, group: PurePosixPath) -> float:
+    """Version 1 reports that of the groups above, which a container cannot see."""
+    words = pairwise(_read(base / "memory" / group / "memory.stat"))
+    return min((int(value) for key, value in words if key == "hierarchical_memory_limit"), default=math.inf)
 
 
 def _listed_cores(base: Path, group: PurePosixPath) -> float:

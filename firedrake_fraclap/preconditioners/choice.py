@@ -20,6 +20,7 @@ METHODS = ("auto", "symbol", "stand_in")
 _PATIENCE = 5  # iterations with one inverse before its rate counts
 _SLOW = 2.5  # iterations for each digit
 _FEW = 12  # iterations in all that are never slow
+_LONG = 100  # iterations of one solve after which the user hears why there is no better inverse
 _COSTLY_3D = 20_000  # unknowns beyond which factors are worth more iterations, in proportion
 _CHANGED = 2.0  # a block of the Jacobian that grows or shrinks by this needs a new inverse at once
 _ERRORS = (0.2, 0.05, 0.01)  # of the stand-in's powers: the next is tried when new factors are slow
@@ -53,6 +54,8 @@ class Choice:
 
     def watch(self, progress: Progress) -> None:
         """Before an application in a Krylov iteration."""
+        if progress.iteration == _LONG and self._solver.advice:
+            warn(f"a linear solve has taken {_LONG} iterations so far. {self._solver.advice.strip()}", RuntimeWarning)
         if self._start is None or progress.iteration < self._start.iteration:
             self._start = progress
         elif progress.iteration - self._start.iteration >= _PATIENCE and self._is_slow(self._start, progress):

@@ -79,9 +79,11 @@ class Factors:
 
 def _memory_for(needed: float, world: MPI.Intracomm) -> float:
     """The bytes that each rank may take for factors of that size."""
-    memory = min(rank_memory(world), *everyone(world, address_space()))
+    space = min(everyone(world, address_space()))
+    memory = min(rank_memory(world), space)
     if anywhere(world, needed > _SHARE_OF_MEMORY * memory):
-        raise NoFactors(f"its factors would take about {needed / 2**30:.2g} GiB on each rank; use more nodes")
+        remedy = "raise `ulimit -v`" if needed > _SHARE_OF_MEMORY * space else "use more nodes"
+        raise NoFactors(f"its factors would take about {needed / 2**30:.2g} GiB on each rank; {remedy}")
     return memory
 
 

@@ -119,7 +119,8 @@ class Preconditioning:
             raise LinearFailure(
                 "the preconditioner gave NaN or infinity. Any but FractionalPC gets the Jacobian without its "
                 "operators, which may be singular or zero; use FractionalPC on such a block, or pass `Jp`. PETSc's "
-                "own LU and ILU also take any pivot below 2e-14 for zero, unless you set their pc_factor_zeropivot"
+                "own LU and ILU also take any pivot below 2e-14 for zero, unless you set their pc_factor_zeropivot, "
+                "and at a saddle point they need pc_factor_shift_type nonzero"
             )
         return values
 

@@ -63,6 +63,14 @@ CASES = {
         1,
         4,
     ),
+    "a task with a quota under its job's limit, in version 1": (
+        "4:memory:/job/t\n3:cpu,cpuacct:/job/t\n2:cpuset:/job/t",
+        {"memory/job/memory.limit_in_bytes": 32 * GIB, "cpuset/job/cpuset.effective_cpus": "0-31"}
+        | {"memory/job/t/memory.stat": f"hierarchical_memory_limit {32 * GIB}"}
+        | {"cpu/job/t/cpu.cfs_quota_us": 100000, "cpu/job/t/cpu.cfs_period_us": 100000},
+        1,
+        1,
+    ),
     "a limit above what a container sees": (
         "4:memory:/task/container",
         {"memory/memory.limit_in_bytes": 2**63 - 4096, "memory/memory.stat": f"hierarchical_memory_limit {32 * GIB}"},
@@ -107,7 +115,7 @@ def test_under_a_limit_on_the_address_space(tmp_path, monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
-@pytest.mark.parametrize("spare", [400e6, 500e6, 700e6, 900e6])
+@pytest.mark.parametrize("spare", [225e6, 400e6, 500e6, 700e6, 900e6])
 def test_factors_leave_blas_its_address_space(spare):
     """OpenBLAS hangs if it gets none."""
     program = f"""
@@ -122,4 +130,8 @@ F = (A(u) + 1e3 * u - 1) * TestFunction(V) * dx
 FractionalSolver(F, u, solver_parameters=dict(fractional_method="stand_in")).solve()
 print(errornorm(A.resolvent(1e-3)(1e-3), u) / norm(u))
 """
-    assert float(subprocess.check_output([sys.executable, "-c", program], timeout=120)) < 1e-5
+    ended = subprocess.run([sys.executable, "-c", program], timeout=120, capture_output=True, text=True)
+    if spare < 400e6 and ended.returncode:
+        assert "memory" in ended.stderr.lower()
+    else:
+        assert float(ended.stdout) < 1e-5

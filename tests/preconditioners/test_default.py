@@ -90,6 +90,15 @@ def test_the_symbol_couples_the_components_of_a_vector(made):
         assert solver.snes.getLinearSolveIterations() <= 12 and set(made) == {"SymbolInverse"}
 
 
+def test_a_long_solve_says_what_it_lacks(monkeypatch):
+    monkeypatch.setattr(factors, "rank_memory", lambda comm: 1e4)
+    solver = FractionalSolver(
+        *hard.helmholtz(square(24)), solver_parameters={"ksp_max_it": 110, "ksp_gmres_restart": 5}
+    )
+    with pytest.warns(RuntimeWarning, match="100 iterations so far.*GiB"), pytest.raises(fd.ConvergenceError):
+        solver.solve()
+
+
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("lacking", ["memory", "package"])
 def test_without_factors_it_carries_on_with_the_symbol(lacking, made, monkeypatch):
