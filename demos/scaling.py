@@ -39,6 +39,8 @@ def main(argv: list[str] | None = None) -> dict[str, float]:
     parser.add_argument("--cells", type=int, default=256, help="along each side")
     parser.add_argument("--rounds", type=int, default=1, help="repeat the turns, and report medians")
     args = common.parse(parser, argv)
+    if args.rounds < 1:
+        parser.error("--rounds must be at least 1")
 
     world = MPI.COMM_WORLD
     counts = sorted({min(2**k, world.size) for k in range(world.size.bit_length() + 1)})

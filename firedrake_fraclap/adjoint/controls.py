@@ -8,6 +8,7 @@ from __future__ import annotations
 from functools import wraps
 from typing import Any, NoReturn
 
+from firedrake.adjoint_utils.blocks import FunctionMergeBlock
 from pyadjoint import Control
 from pyop2 import op2
 
@@ -15,6 +16,13 @@ from ..checks import warn
 from ..discretisation.terminals import Field
 
 _make_control = Control.__init__
+
+
+def is_a_part(candidate: object) -> bool:
+    """Whether it is a field or a component of a Function or Cofunction, even one that no operator has seen."""
+    if not isinstance(candidate, Field):
+        return False
+    return candidate.output_block_class is FunctionMergeBlock or isinstance(candidate.dat, op2.DatView)
 
 
 def refuse_as_control(component: Field) -> None:
@@ -29,7 +37,7 @@ def _refuse(*arguments: Any, **keywords: Any) -> NoReturn:
 
 @wraps(_make_control)
 def _doubting_parts(self: Control, control: Any, *arguments: Any, **keywords: Any) -> None:
-    if isinstance(control, Field) and (control.output_block_class or isinstance(control.dat, op2.DatView)):
+    if is_a_part(control):
         warn(
             "a part of a Function as a control stands for at most one use of it, so derivatives and replays miss any "
             "other; make the whole Function the control",

@@ -13,7 +13,8 @@ import ufl
 from firedrake.adjoint_utils.blocks import FunctionMergeBlock
 from pyadjoint import Block, annotate_tape
 
-from .parts import link, place
+from .controls import is_a_part
+from .parts import link
 
 _tangent, _assign = FunctionMergeBlock.evaluate_tlm_component, fd.Cofunction.assign
 
@@ -26,21 +27,23 @@ def _tangent_of_merge(self: Block, inputs: list[Any], tlm_inputs: list[Any], *ot
 
 
 @wraps(_assign)
-def _assign_and_merge(self: fd.Cofunction, expr: Any, *others: Any, **named: Any) -> fd.Cofunction:
+def _assign_and_merge(self: fd.Cofunction, expr: Any, subset: Any = None, *others: Any, **named: Any) -> fd.Cofunction:
     """Firedrake merges a field before it has copied a Cofunction there, and not at all after it has zeroed it."""
-    source = ufl.as_ufl(expr) if annotate_tape() else None
+    source = ufl.as_ufl(expr) if annotate_tape() and subset is None else None
     is_taped_here = isinstance(source, fd.Cofunction | ufl.classes.Zero | ufl.ZeroBaseForm) and source is not self
-    if not (is_taped_here and (place(self) or place(source))):
-        return _assign(self, expr, *others, **named)
-    link(source)
-    is_part, self._ad_floating_active = self._ad_floating_active, False
+    parts = [each for each in (self, source) if is_taped_here and is_a_part(each)]
+    if not parts:
+        return _assign(self, expr, subset, *others, **named)
+    for part in parts:
+        link(part)
+    floats, self._ad_floating_active = self._ad_floating_active, False
     try:
-        _assign(self, expr, *others, **named)
+        _assign(self, expr, None, *others, **named)
         self.block_variable.save_output()  # or it would refer to an earlier reading of the source
-        if is_part:
+        if floats:
             self._ad_annotate_output_block()
     finally:
-        self._ad_floating_active = is_part
+        self._ad_floating_active = floats
     return self
 
 

@@ -23,7 +23,6 @@ from ..discretisation.terminals import LIVE, Values, require_finite
 from ..parallel.collective import collectively, total
 from ..parallel.ensemble import CommonNumbering, Communicators
 from ..parallel.groups import Layout, collect_garbage, default_groups
-from ..parallel.memory import claim_blas_buffers
 from ..quadrature.compression import expected_shifts
 from ..quadrature.rule import Array
 from ..solvers.engine import Engine
@@ -77,7 +76,6 @@ class State:
         self._lifting: Lifting | None = None
         self._moments: list[Moment] = []  # of the calls under way, for A(u) in a source makes one inside another
         self._calls = 0
-        claim_blas_buffers()
         with self.aside():
             pass  # so that bad data is refused at once
 

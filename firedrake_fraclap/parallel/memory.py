@@ -13,6 +13,7 @@ from petsc4py import PETSc
 from scipy.linalg import blas
 
 _BLAS_BUFFER = 2**27  # OpenBLAS maps this at its first large product, and never stops trying to
+_has_buffers = False
 
 
 def memory_share(ranks: int, root: Path = Path("/")) -> float:
@@ -25,7 +26,7 @@ def memory_share(ranks: int, root: Path = Path("/")) -> float:
 
 def address_space(root: Path = Path("/")) -> float:
     """What ``ulimit -v`` leaves to this process now, beside the buffers of BLAS."""
-    return max(0, _unmapped(root) - 2 * _BLAS_BUFFER)
+    return max(0, _unmapped(root) - (0 if _has_buffers else 2 * _BLAS_BUFFER))
 
 
 def _unmapped(root: Path = Path("/")) -> float:
@@ -37,10 +38,13 @@ def _unmapped(root: Path = Path("/")) -> float:
 
 def claim_blas_buffers() -> None:
     """Under ``ulimit -v``, while there is room. To run out of it later is then an error, and not a hang."""
-    if 1.6 * _BLAS_BUFFER < _unmapped() < math.inf:  # NumPy and SciPy may bring their own, with a quarter each
+    global _has_buffers
+    room = 1.6 * _BLAS_BUFFER  # NumPy and SciPy may bring their own, with a quarter of the size each
+    if not _has_buffers and room < _unmapped() < math.inf:
         eye = np.eye(256)
         square = PETSc.Mat().createDense(eye.shape, array=blas.dgemm(1, eye, eye @ eye), comm=PETSc.COMM_SELF)
         square.matMult(square)
+        _has_buffers = True
 
 
 def _share_of_group(ranks: int, root: Path) -> float:

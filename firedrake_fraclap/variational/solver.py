@@ -17,6 +17,7 @@ from ..discretisation.sums import with_weights
 from ..discretisation.terminals import agree_on_halos, arrays, require_finite, terminals
 from ..operations import arguments
 from ..parallel.collective import collectively
+from ..parallel.memory import claim_blas_buffers
 from . import options
 from .block import SolverBlock, Twin
 from .bounds import Bounds, check_bounds
@@ -96,6 +97,7 @@ class FractionalSolver:
             raise ValueError(
                 "u is one component of a vector Function; solve for a Function of its own, and assign that"
             )
+        claim_blas_buffers()
         with collectively(u.comm):
             given = as_list(bcs)
             residual = with_weights(residual_of(F, u), lambda weight: followed(weight, u.function_space()[0].mesh()))

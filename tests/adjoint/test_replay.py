@@ -286,7 +286,8 @@ def test_a_part_as_a_control_warns_even_if_no_operator_has_seen_it(kind, dual):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert Control(w, riesz_map="H1").riesz_map == "H1"
-        assert Control(fd.Function(W.sub(1))).riesz_map is None
+        for whole in fd.Function(W.sub(1)), V.mesh().coordinates:
+            assert Control(whole).control is whole
     with pytest.warns(UserWarning, match="whole Function") as caught:
         Control(w.sub(1))
     assert [each.filename for each in caught] == [__file__]
@@ -324,6 +325,25 @@ def test_a_load_that_is_filled_field_by_field(steps):
         return j
 
     check_tape(model, [V], steps)
+
+
+@pytest.mark.parametrize("case", ["a subset", "a component", "read by Firedrake"])
+def test_other_writes_to_a_part_of_a_load(case):
+    V = square(3)
+    W = fd.VectorFunctionSpace(V.mesh(), "CG", 1) if case == "a component" else V * V
+    A, bc = FracLap(W if case == "a component" else V, 0.5, tol=1e-10), fd.DirichletBC(V, 0, "on_boundary")
+
+    def model(loop, m):
+        load, u, v = fd.assemble(m**2 * sum(fd.TestFunction(W)) * dx), fd.Function(V), fd.TestFunction(V)
+        if case == "read by Firedrake":
+            load.sub(0).assign(fd.assemble(m**3 * v * dx))
+            fd.solve(fd.TrialFunction(V) * v * dx == load.sub(0), u)
+        else:
+            load.sub(0).zero(subset=bc.node_set if case == "a subset" else None)
+            u = A.solve(load.sub(0) if case == "a subset" else load)
+        return fd.assemble(100 * u**2 * dx)
+
+    check_tape(model, [V])
 
 
 @pytest.mark.parametrize("by", ["assign", "out"])
