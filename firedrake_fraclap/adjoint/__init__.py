@@ -1,3 +1,3 @@
 """One tape block for every operation, and its derivatives."""
 
-from . import merges  # noqa: F401  (mends Firedrake's)
+from . import writes  # noqa: F401  (importing it mends how Firedrake tapes them)

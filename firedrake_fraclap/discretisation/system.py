@@ -18,7 +18,7 @@ from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
 from .modes import GivenNullSpace, Modes
-from .terminals import Values, agree_on_halos, arrays, require_finite, terminals, unique
+from .terminals import Values, agree_on_halos, arrays, exchange_vectors, require_finite, terminals, unique
 from .transfers import descents
 from .watch import Watch
 
@@ -110,7 +110,7 @@ class System:
         out = fd.Function(self.V) if out is None else out
         data = out.dat.data_wo
         data[...] = values.reshape(data.shape)
-        return out
+        return exchange_vectors(out)
 
     def _split(self, matrix: PETSc.Mat) -> _Blocks:
         first, _ = matrix.getOwnershipRange()

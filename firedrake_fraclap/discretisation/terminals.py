@@ -136,6 +136,20 @@ def exchange_if_component(terminal: Terminal) -> None:
         terminal.dat.data_ro_with_halos  # noqa: B018
 
 
+def exchange_vectors(result: Field) -> Field:
+    """Bring the halos of its vector fields up to date. With a stale one, Firedrake gets ``result.sub(i)`` wrong."""
+    for dat in result.dat:
+        if isinstance(dat, op2.Dat) and dat.cdim > 1:
+            dat.data_ro_with_halos  # noqa: B018
+    return result
+
+
+def share_data(first: Field, second: Field) -> bool:
+    """Whether one is the other, a part of it, or another part of the same field."""
+    own, other = ([dat._parent if isinstance(dat, op2.DatView) else dat for dat in f.dat] for f in (first, second))
+    return any(among(dat, other) for dat in own)
+
+
 class Values:
     """Stand-ins for some terminals, such as the tape's copies of them. Nothing of the user's is overwritten.
 

@@ -14,7 +14,7 @@ from pyadjoint import annotate_tape, stop_annotating
 from ..adjoint.floats import followed
 from ..discretisation.boundary import as_list
 from ..discretisation.sums import with_weights
-from ..discretisation.terminals import agree_on_halos, arrays, require_finite, terminals
+from ..discretisation.terminals import agree_on_halos, arrays, exchange_vectors, require_finite, terminals
 from ..operations import arguments
 from ..parallel.collective import collectively
 from ..parallel.memory import claim_blas_buffers
@@ -158,6 +158,8 @@ class FractionalSolver:
             except BaseException:
                 set_values(u, before)
                 raise
+            finally:
+                exchange_vectors(u)
         if block is not None:
             block.finish(newton)
 

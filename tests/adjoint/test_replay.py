@@ -357,3 +357,27 @@ def test_a_field_that_is_overwritten_forgets_its_tangent(by):
         return fd.assemble(100 * A.solve(w[0] + w[1]) ** 2 * dx)
 
     check_tape(model, [V * V], hessian=True)
+
+
+@pytest.mark.parametrize("mixed", [False, True])
+def test_the_first_derivatives_of_a_splitting_whose_reaction_is_interpolated_in_place(mixed):
+    """A replay would hide the fault, for it saves all values anew."""
+    V = square(3)
+    step = FracLap(V, 0.5, tol=1e-10).resolvent(0.01)
+
+    def model(m):
+        w = fd.Function(V * V if mixed else V)
+        u, a = (w.sub(1), w[1]) if mixed else (w, w)
+        u.assign(m)
+        for _ in range(2):
+            step(u, out=u)
+            assert u.interpolate(a + a * (1 - a)) is u
+            u.interpolate(a**2)
+        return fd.assemble(w**2 * dx)
+
+    with stop_annotating():
+        m, way = rough(V, 0), rough(V, 1)
+        ahead, behind = (model(fd.Function(V).assign(m + each * way)) for each in (1e-4, -1e-4))
+    J = ReducedFunctional(model(m), Control(m))
+    with stop_annotating():
+        assert [dot(J.derivative(), way), J.tlm(way)] == pytest.approx([(ahead - behind) / 2e-4] * 2, rel=1e-5)

@@ -1,6 +1,7 @@
-"""Writing to a field of a mixed Function or Cofunction, which the tape follows with a merge into the whole.
+"""Writes to a Function or a Cofunction that Firedrake 2026.10 tapes wrongly, and that are common between two calls.
 
-Firedrake 2026.10 gets two cases wrong, often before an operator has seen the field. So they are mended on every tape.
+They may come before an operator has seen it, so they are mended on every tape. A merge is the block that carries a
+write to a field on to the mixed Function.
 """
 
 from __future__ import annotations
@@ -13,10 +14,22 @@ import ufl
 from firedrake.adjoint_utils.blocks import FunctionMergeBlock
 from pyadjoint import Block, annotate_tape
 
+from ..discretisation.terminals import share_data, terminals
 from .controls import is_a_part
 from .parts import link
 
-_tangent, _assign = FunctionMergeBlock.evaluate_tlm_component, fd.Cofunction.assign
+_interpolate, _assign = fd.Function.interpolate, fd.Cofunction.assign
+_tangent = FunctionMergeBlock.evaluate_tlm_component
+
+
+@wraps(_interpolate)
+def _interpolate_aside(self: fd.Function, expression: Any, *others: Any, **named: Any) -> fd.Function:
+    """Firedrake saves what the expression reads after it has written the result. Options may keep old values."""
+    is_plain = annotate_tape() and set(named) <= {"ad_block_tag"} and self.function_space().component is None
+    read = terminals(expression) if is_plain else []
+    if any(isinstance(each, fd.Function) and share_data(each, self) for each in read):
+        return self.assign(_interpolate(fd.Function(self.function_space()), expression, *others, **named))
+    return _interpolate(self, expression, *others, **named)
 
 
 @wraps(_tangent)
@@ -47,4 +60,5 @@ def _assign_and_merge(self: fd.Cofunction, expr: Any, subset: Any = None, *other
     return self
 
 
-FunctionMergeBlock.evaluate_tlm_component, fd.Cofunction.assign = _tangent_of_merge, _assign_and_merge
+fd.Function.interpolate, fd.Cofunction.assign = _interpolate_aside, _assign_and_merge
+FunctionMergeBlock.evaluate_tlm_component = _tangent_of_merge
