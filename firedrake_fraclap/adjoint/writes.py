@@ -24,12 +24,17 @@ _tangent = FunctionMergeBlock.evaluate_tlm_component
 
 @wraps(_interpolate)
 def _interpolate_aside(self: fd.Function, expression: Any, *others: Any, **named: Any) -> fd.Function:
-    """Firedrake saves what the expression reads after it has written the result. Options may keep old values."""
-    is_plain = annotate_tape() and set(named) <= {"ad_block_tag"} and self.function_space().component is None
-    read = terminals(expression) if is_plain else []
-    if any(isinstance(each, fd.Function) and share_data(each, self) for each in read):
-        return self.assign(_interpolate(fd.Function(self.function_space()), expression, *others, **named))
-    return _interpolate(self, expression, *others, **named)
+    """Firedrake tapes what the expression reads after it has written the result, and writes one field after another."""
+    space = self.function_space()
+    # With an option, some old values may have to stay.
+    has_option = any(value is not None and value is not False for key, value in named.items() if key != "ad_block_tag")
+    is_at_risk = (annotate_tape() or len(space) > 1) and not has_option and space.component is None
+    read = terminals(expression) if is_at_risk else []
+    if not any(isinstance(each, fd.Function) and share_data(each, self) for each in read):
+        return _interpolate(self, expression, *others, **named)
+    if "_fraclap_aside" not in vars(self):  # one for all calls, since no schedule frees a Function
+        self._fraclap_aside = fd.Function(space)
+    return self.assign(_interpolate(self._fraclap_aside, expression, *others, **named))
 
 
 @wraps(_tangent)

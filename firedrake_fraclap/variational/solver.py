@@ -155,11 +155,12 @@ class FractionalSolver:
                     newton.solve(limits)
                 finally:  # for that would explain a failure too
                     self._check_signs()
-            except BaseException:
+            except BaseException as error:
                 set_values(u, before)
+                if isinstance(error, fd.ConvergenceError):  # any other may be on one rank alone
+                    exchange_vectors(u)
                 raise
-            finally:
-                exchange_vectors(u)
+        exchange_vectors(u)
         if block is not None:
             block.finish(newton)
 

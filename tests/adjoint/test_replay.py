@@ -372,7 +372,7 @@ def test_the_first_derivatives_of_a_splitting_whose_reaction_is_interpolated_in_
         for _ in range(2):
             step(u, out=u)
             assert u.interpolate(a + a * (1 - a)) is u
-            u.interpolate(a**2)
+            u.interpolate(a**2, subset=None)
         return fd.assemble(w**2 * dx)
 
     with stop_annotating():
@@ -381,3 +381,17 @@ def test_the_first_derivatives_of_a_splitting_whose_reaction_is_interpolated_in_
     J = ReducedFunctional(model(m), Control(m))
     with stop_annotating():
         assert [dot(J.derivative(), way), J.tlm(way)] == pytest.approx([(ahead - behind) / 2e-4] * 2, rel=1e-5)
+
+
+def test_interpolating_in_place_is_the_same_off_the_tape_and_keeps_one_more_function(tape):
+    V = square(3)
+    w = fd.Function(V * V)
+    w.sub(0).assign(2.0)
+    swapped = fd.as_vector([w[1], w[0]])
+    with stop_annotating():
+        assert fd.assemble(w.interpolate(swapped)[1] * dx) == pytest.approx(2)
+    tape.clear_tape()
+    for _ in range(5):
+        w.interpolate(swapped)
+    assert len({id(each.output) for block in tape.get_blocks() for each in block.get_outputs()}) == 2
+    assert fd.assemble(w[0] * dx) == pytest.approx(2)
