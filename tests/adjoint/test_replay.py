@@ -207,7 +207,7 @@ def test_loads_with_cofunctions_weights_and_points(kind):
     "schedule",
     [
         lambda: Revolve(6, 2),
-        lambda: MixedCheckpointSchedule(6, 2, storage=StorageType.RAM),
+        pytest.param(lambda: MixedCheckpointSchedule(6, 2, storage=StorageType.RAM), marks=pytest.mark.slow),
         SingleMemoryStorageSchedule,
     ],
     ids=["revolve", "mixed", "memory"],

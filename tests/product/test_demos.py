@@ -136,7 +136,6 @@ def test_kriging(demo):
         assert np.mean(white**2) == pytest.approx(1, abs=slack)
 
 
-@pytest.mark.parallel([1, 2])
 def test_etdrk4(demo):
     errors = demo("etdrk4", "--cells", "10")
     orders = -np.diff(np.log2(errors))
@@ -176,17 +175,16 @@ def test_porous_medium(demo):
     assert (np.diff(history["energy"]) < 0).all() and history["energy"][-1] < 0.8 * history["energy"][0]
 
 
-@pytest.mark.slow
-@pytest.mark.parallel(2)
-@pytest.mark.parametrize("check", [test_stokes, test_porous_medium])
-def test_an_equation_on_two_ranks(check, demo):
-    check(demo)
-
-
-@pytest.mark.parallel([1, 2])
 def test_adaptive(demo):
     results = demo("adaptive", "--finest", "64")
     assert results["error"] <= 1e-3 and results["gain"] >= 15
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(2)
+@pytest.mark.parametrize("check", [test_stokes, test_porous_medium, test_etdrk4, test_adaptive])
+def test_a_longer_one_on_two_ranks(check, demo):
+    check(demo)
 
 
 @pytest.mark.parallel([1, 2])

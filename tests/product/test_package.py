@@ -68,7 +68,7 @@ def test_what_the_wheel_and_the_sdist_hold(source):
         assert f"{stem}/demos/meshes/plate.msh" in sdist.getnames()
 
 
-@pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.parametrize("origin", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_installed_copy_runs_the_main_job(source, origin, tmp_path):
     what = next(source.glob("dist/*.whl")) if origin == "wheel" else f"git+file://{source}"
     run(

@@ -95,7 +95,10 @@ def test_pc_mg_levels_limits_the_hierarchy(capfd):
         FracLap(square(4), 1, solver_parameters={"pc_mg_levels": 0})
 
 
-@pytest.mark.parametrize("package", [pytest.param(name, marks=needs(name)) for name in ("umfpack", "klu")])
+@pytest.mark.parametrize(
+    "package",
+    [pytest.param("umfpack", marks=needs("umfpack")), pytest.param("klu", marks=[needs("klu"), pytest.mark.slow])],
+)
 def test_the_budget_holds_for_packages_that_report_no_fill(package):
     """Memory is measured in a process of its own. Keeping all 40 factors would take over 150 MB."""
     program = f"""

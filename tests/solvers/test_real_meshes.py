@@ -15,7 +15,9 @@ pytestmark = pytest.mark.timeout(200)
 
 
 @pytest.mark.parallel([1, 4])
-@pytest.mark.parametrize(("degree", "aspect", "most"), [(1, 30, 40), (1, 1e4, 40), (2, 1e4, 60)])
+@pytest.mark.parametrize(
+    ("degree", "aspect", "most"), [(1, 30, 40), (1, 1e4, 40), pytest.param(2, 1e4, 60, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", flat.MESHES)
 def test_flat_cells(name, degree, aspect, most, lanes):
     V = fd.FunctionSpace(flat.MESHES[name](8 if degree == 1 or name == "shell" else 4, aspect), "CG", degree)

@@ -57,7 +57,7 @@ def test_more_splits(case):
     check_split(*case)
 
 
-@pytest.mark.parametrize("mat_type", ["aij", "nest", "matfree"])
+@pytest.mark.parametrize("mat_type", [pytest.param("aij", marks=pytest.mark.slow), "nest", "matfree"])
 def test_stokes_with_a_schur_complement(mat_type):
     counts = []
     for n in 4, 12:

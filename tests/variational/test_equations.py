@@ -98,7 +98,7 @@ def test_against_dense_algebra(name):
     assert_close(run(name, Kit(meshes)), run(name, DenseKit(meshes)))
 
 
-@pytest.mark.parallel([2, 4])
+@pytest.mark.parallel(2)
 def test_a_row_under_an_ensemble():
     ensemble, meshes = fd.Ensemble(fd.COMM_WORLD, fd.COMM_WORLD.size // 2), []
     name, alone = "cahn_hilliard", []
@@ -109,3 +109,9 @@ def test_a_row_under_an_ensemble():
     assert_close(run(name, Kit(meshes, s=1, ensemble=ensemble)), run(name, TwinKit(meshes, s=1)))
     assert_close(run(name, Kit(meshes, units=draw_units(UNITS, name), ensemble=ensemble)), results)
     assert_close(run(name, UsedKit(meshes, ensemble=ensemble, parameters=EXACT)), results, 1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parallel(4)
+def test_a_row_under_an_ensemble_of_split_meshes():
+    test_a_row_under_an_ensemble()
