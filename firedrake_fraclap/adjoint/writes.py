@@ -14,7 +14,7 @@ import ufl
 from firedrake.adjoint_utils.blocks import FunctionMergeBlock
 from pyadjoint import Block, annotate_tape
 
-from ..discretisation.terminals import share_data, terminals
+from ..discretisation.terminals import exchange_vectors, share_data, terminals
 from .controls import is_a_part
 from .parts import link
 
@@ -34,7 +34,7 @@ def _interpolate_aside(self: fd.Function, expression: Any, *others: Any, **named
         return _interpolate(self, expression, *others, **named)
     if "_fraclap_aside" not in vars(self):  # one for all calls, since no schedule frees a Function
         self._fraclap_aside = fd.Function(space)
-    return self.assign(_interpolate(self._fraclap_aside, expression, *others, **named))
+    return exchange_vectors(self.assign(_interpolate(self._fraclap_aside, expression, *others, **named)))
 
 
 @wraps(_tangent)

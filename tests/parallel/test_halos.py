@@ -26,3 +26,10 @@ def test_a_component_of_a_vector_result(by):
     u = result()
     u.sub(1).assign(0.01)
     assert fd.assemble(u**2 * dx) == pytest.approx(fd.assemble(result()[0] ** 2 * dx) + 1e-4)
+
+
+@pytest.mark.parallel(2)
+def test_a_component_of_a_mixed_function_that_is_interpolated_in_place():
+    V = square(4)
+    w = fd.Function(fd.VectorFunctionSpace(V.mesh(), "CG", 1) * V).assign(1.0)
+    assert fd.assemble(w.interpolate(2 * w).sub(0).sub(1) * dx) == pytest.approx(2)
