@@ -45,7 +45,7 @@ class Halo:
         local[ghosts] = self.rows + np.searchsorted(self._ghosts, numbers[ghosts])
         return local.astype(np.int32, copy=False)
 
-    def update(self, x: Array) -> None:
+    def update(self, x: Array | Indices) -> None:
         """Give each ghost its owner's value."""
         if self._forest is not None:
             exchange = _row_type(x.shape[1] * x.itemsize), x[: self.rows], x[self.rows :], MPI.REPLACE

@@ -26,8 +26,32 @@ def test_flat_cells(name, degree, aspect, most, lanes):
     factored = FracLap(V, 0.5, groups=V.comm.size, solver_parameters=FACTORS, **arguments)
     assert distance(A.solve(f), factored.solve(f)) <= 2e-5
     assert A.stats.iterations <= most * A.stats.shifts
-    if V.comm.size == 1:
-        assert A.stats.solver.startswith("cg")
+    assert A.stats.solver.startswith("cg")
+
+
+def layered(rank_of_layer):
+    """Flat cells whose 12 layers are dealt to the ranks, so that every vertical line is cut."""
+    count, layers = fd.COMM_WORLD.size, np.arange(24 * 12) // 24
+    ranks = rank_of_layer(layers) % count
+    partition = np.bincount(ranks, minlength=count).tolist(), np.argsort(ranks, kind="stable").tolist()
+    parameters = {"partition": partition if fd.COMM_WORLD.rank == 0 else (None, None)} if count > 1 else {}
+    return fd.RectangleMesh(24, 12, 1, 5e-4, quadrilateral=True, distribution_parameters=parameters)
+
+
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("walls", [None, 1], ids=["singular", "one wall"])
+@pytest.mark.parametrize(
+    "rank_of_layer", [lambda i: i // 4, lambda i: i // 2, lambda i: i // 6], ids=["slabs", "in turn", "an empty rank"]
+)
+def test_lines_that_the_partition_cuts(rank_of_layer, walls, lanes):
+    V = fd.FunctionSpace(layered(rank_of_layer), "CG", 1)
+    bcs = walls and [fd.DirichletBC(V, 0, walls)]
+    A, f = FracLap(V, 0.5, bcs=bcs, tol=1e-5, groups=1), noise(V)
+    f -= fd.assemble(f * fd.dx) / 5e-4
+    oracle = Dense(V, bcs=bcs, null=int(not walls))
+    assert oracle.error(A.solve(f), oracle.solve(0.5, f)) <= 1e-5
+    assert "line smoothing" in A.stats.solver
+    assert A.stats.iterations <= 6 * A.stats.shifts
 
 
 def test_flat_cells_against_the_oracle(lanes):

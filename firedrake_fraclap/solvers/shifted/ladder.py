@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
@@ -22,7 +22,7 @@ from .krylov import KrylovSolver
 from .lanes.kernels import can_load_kernels
 from .lanes.solver import LaneSolver
 from .lines import Lines, find_lines
-from .multigrid import GAUSS_SEIDEL, INCOMPLETE_CHOLESKY, USERS_OWN, Smoother
+from .multigrid import GAUSS_SEIDEL, INCOMPLETE_CHOLESKY, USERS_OWN, Smoother, along
 from .options import Options
 
 # The iterations in which a probe must gain its four digits.
@@ -123,7 +123,7 @@ class Ladder:
 
     def _along_lines(self) -> ShiftedSolver:
         lines, hierarchy = self._lines
-        return self._krylov(replace(INCOMPLETE_CHOLESKY, label=" with line smoothing", part=lines.within), hierarchy)
+        return self._krylov(along(lines), hierarchy)
 
     @cached_property
     def _has_lanes(self) -> bool:

@@ -1,7 +1,8 @@
 """Lines of strongly coupled unknowns, such as the columns of a mesh of flat cells.
 
 A smoother that solves each line leaves only errors that are constant along the lines. So one unknown for each line
-makes a good first coarse level, on which the anisotropy is gone.
+makes a good first coarse level, on which the anisotropy is gone. A line that the partition cuts is solved whole by one
+of its ranks, since no smoother would join its pieces.
 """
 
 from __future__ import annotations
@@ -13,45 +14,91 @@ from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from ...parallel.collective import total
-from ...parallel.halo import Indices
+from ...parallel.collective import anywhere, largest, total
+from ...parallel.halo import Halo, Indices
 from ...quadrature.rule import Array
 from ..errors import Unsuitable
-from ..pencil import Pencil, own_block
+from ..pencil import Pencil, Product
 
 # Of a row's most negative entry. The mass matrix across the lines ties an unknown to the next line by up to 1/2.
 _STRONG = 0.6
+_MOST_GATHERED = 4  # times the unknowns of the fullest rank
+_LOTS = 2**16
 
 
 @dataclass(frozen=True)
 class Lines:
-    """The ``interpolation`` from one value for each line, and the part of the pencil that lies ``within`` lines."""
+    """The lines of a pencil.
+
+    Attributes
+    ----------
+    interpolation : PETSc.Mat
+        From one value for each line.
+    within : Pencil
+        The part of the pencil that couples a line to itself.
+    gathered : PETSc.IS
+        The unknowns of the lines that this rank solves.
+    """
 
     interpolation: PETSc.Mat
     within: Pencil
+    gathered: PETSc.IS
 
 
 def find_lines(pencil: Pencil) -> Lines:
-    """Those on each rank, or :class:`Unsuitable` if the strong couplings do not form lines."""
-    stiffness, mass = own_block(pencil.K.mat).tocoo(), own_block(pencil.M.mat).tocoo()
-    size, rows, columns = pencil.local_size, stiffness.row, stiffness.col
-    strongest = np.zeros(size)
-    np.minimum.at(strongest, rows, stiffness.data)
-    strong = stiffness.data < _STRONG * strongest[rows]
-    graph = sparse.coo_array((stiffness.data[strong], (rows[strong], columns[strong])), shape=stiffness.shape)
-    count, line = connected_components(graph, directed=False)
-    if not pencil.size**0.25 <= total(pencil.comm, count) <= pencil.size / 2:
+    """Raise :class:`Unsuitable` if the strong couplings do not form any."""
+    comm, size = pencil.comm, pencil.local_size
+    (start, numbers, stiffness), mass = pencil.K.mat.getValuesCSR(), pencil.M.mat.getValuesCSR()[2]
+    halo = Halo(comm, size, [numbers])
+    rows, columns = np.repeat(np.arange(size), np.diff(start)), halo.localise(numbers)
+    strongest = np.zeros(halo.size)
+    np.minimum.at(strongest, rows, stiffness)
+    halo.update(strongest[:, None])
+    strong = stiffness < _STRONG * np.maximum(strongest[rows], strongest[columns])  # in either of the two rows
+    graph = sparse.coo_array((stiffness[strong], (rows[strong], columns[strong])), shape=(halo.size, halo.size))
+    line, count = _number(pencil, _find_heads(pencil, halo, connected_components(graph, directed=False)[1]))
+    if not pencil.size**0.25 <= total(comm, count) <= pencil.size / 2:
         raise Unsuitable("its strong couplings form no lines")
-    comm, kept = pencil.K.mat.comm, line[rows] == line[columns]
-    within = (_block_diagonal(comm, (size, size), rows[kept], columns[kept], a.data[kept]) for a in (stiffness, mass))
-    return Lines(_block_diagonal(comm, (size, count), np.arange(size), line, np.ones(size)), Pencil(*within))
+    interpolation = _matrix(pencil, count, np.arange(size), line[:size], np.ones(size))
+    load = Product(interpolation).transposed(np.ones(size)).sum()
+    if anywhere(comm, load > _MOST_GATHERED * largest(comm, np.array(size, dtype=float))):
+        raise Unsuitable("its lines are too few to share among the ranks")
+    kept = line[rows] == line[columns]
+    within = Pencil(*(_matrix(pencil, size, rows[kept], numbers[kept], values[kept]) for values in (stiffness, mass)))
+    gathered = interpolation.transpose(PETSc.Mat()).getValuesCSR()[1]
+    return Lines(interpolation, within, PETSc.IS().createGeneral(gathered, comm=PETSc.COMM_SELF))
 
 
-def _block_diagonal(
-    comm: PETSc.Comm, shape: tuple[int, int], rows: Indices, columns: Indices, values: Array
-) -> PETSc.Mat:
-    """The matrix with a block of this shape on each rank. The entries come by ascending row."""
-    first = comm.tompi4py().scan(shape[1]) - shape[1]
-    start = np.searchsorted(rows, np.arange(shape[0] + 1))
-    csr = start.astype(PETSc.IntType), (first + columns).astype(PETSc.IntType), values
-    return PETSc.Mat().createAIJ(((shape[0], None), (shape[1], None)), csr=csr, comm=comm)
+def _find_heads(pencil: Pencil, halo: Halo, piece: Indices) -> Indices:
+    """For each unknown and ghost, the global number of the one unknown that stands for its line.
+
+    That is the first of one of the line's pieces. They draw lots, or the first rank would get all lines that it cuts.
+    """
+    own, count = piece[: halo.rows], piece.max(initial=-1) + 1
+    lots = np.random.default_rng(pencil.comm.rank).integers(_LOTS, size=count)
+    claims = np.empty(halo.size, dtype=np.int64)
+    claims[: halo.rows] = lots[own] * pencil.size + np.arange(*pencil.K.mat.getOwnershipRange())
+    while True:
+        halo.update(claims[:, None])
+        least = np.full(count, _LOTS * pencil.size)
+        np.minimum.at(least, piece, claims)
+        if not anywhere(pencil.comm, (least[own] < claims[: halo.rows]).any()):
+            return claims % pencil.size
+        claims[: halo.rows] = least[own]
+
+
+def _number(pencil: Pencil, heads: Indices) -> tuple[Indices, int]:
+    """The global number of the line that has each of these heads, and how many lines have theirs on this rank."""
+    is_head = heads[: pencil.local_size] == np.arange(*pencil.K.mat.getOwnershipRange())
+    count, halo = int(is_head.sum()), Halo(pencil.comm, pencil.local_size, [heads])
+    line = np.empty(halo.size, dtype=np.int64)
+    line[: halo.rows] = pencil.comm.scan(count) - count + np.cumsum(is_head) - 1
+    halo.update(line[:, None])
+    return line[halo.localise(heads)], count
+
+
+def _matrix(pencil: Pencil, width: int, rows: Indices, columns: Indices, values: Array) -> PETSc.Mat:
+    """One with the pencil's rows, and ``width`` columns on this rank. The entries come by ascending local row."""
+    start = np.searchsorted(rows, np.arange(pencil.local_size + 1))
+    csr = start.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
+    return PETSc.Mat().createAIJ(((pencil.local_size, None), (width, None)), csr=csr, comm=pencil.K.mat.comm)

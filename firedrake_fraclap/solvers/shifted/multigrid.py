@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..pencil import Pencil, combine
+from ..pencil import combine
 from .hierarchy import Hierarchy
+from .lines import Lines
 from .options import Options
 
 
@@ -17,12 +18,12 @@ from .options import Options
 class Smoother:
     """The options of PETSc's smoother, and what ``stats.solver`` adds for them.
 
-    On the finest level it is set up on ``part`` of the pencil, if that is given.
+    On the finest level it solves the ``lines``, if they are given.
     """
 
     options: dict[str, Any]
     label: str = ""
-    part: Pencil | None = None
+    lines: Lines | None = None
 
 
 USERS_OWN = Smoother({})
@@ -43,6 +44,18 @@ INCOMPLETE_CHOLESKY = Smoother(
     label=" with ICC",
 )
 
+
+def along(lines: Lines) -> Smoother:
+    """Incomplete Cholesky on the lines that a rank has gathered, in an order that follows them."""
+    gathering = {
+        "pc_type": "asm",
+        "pc_asm_type": "basic",
+        "pc_asm_overlap": 0,
+        "sub_pc_factor_mat_ordering_type": "rcm",
+    }
+    return Smoother({**INCOMPLETE_CHOLESKY.options, **gathering}, " with line smoothing", lines)
+
+
 # GAMG leaves the coarsest grid on one rank, so block Jacobi is exact there.
 _COARSE_SOLVER: dict[str, Any] = {
     "mg_coarse_pc_type": "bjacobi",
@@ -61,9 +74,9 @@ class Multigrid:
         defaults = {f"mg_levels_{key}": value for key, value in smoother.options.items()}
         if not options.mentions("mg_coarse_"):
             defaults.update(_COARSE_SOLVER)
-        self._for_sweeps, self._part = self._matrices, smoother.part
-        if self._part is not None:
-            self._for_sweeps = [self._part.shifted(self._shift), *self._matrices[1:]]
+        self._for_sweeps, self._lines = self._matrices, smoother.lines
+        if self._lines is not None:
+            self._for_sweeps = [self._lines.within.shifted(self._shift), *self._matrices[1:]]
         if smoother is GAUSS_SEIDEL and matrix.comm.size > 1:
             self._for_sweeps = [*map(_with_l1_diagonal, self._matrices[:-1]), self._matrices[-1]]
             defaults["mg_levels_ksp_richardson_scale"] = 0.999  # at 1, PETSc takes residuals with the wrong matrix
@@ -76,8 +89,8 @@ class Multigrid:
         self._shift = shift
         for level, matrix in zip(self._hierarchy.levels, self._matrices[1:], strict=True):
             combine(level.stiffness, shift - self._hierarchy.base, level.mass, matrix)
-        if self._part is not None:
-            self._part.shifted(shift, self._for_sweeps[0])
+        if self._lines is not None:
+            self._lines.within.shifted(shift, self._for_sweeps[0])
         elif self._for_sweeps is not self._matrices:
             for matrix, for_sweeps in zip(self._matrices[:-1], self._for_sweeps[:-1], strict=True):
                 _with_l1_diagonal(matrix, for_sweeps)
@@ -93,6 +106,10 @@ class Multigrid:
             pc.setMGInterpolation(count - 1 - depth, level.interpolation)
         for depth, operators in enumerate(zip(self._matrices, self._for_sweeps, strict=True)):
             pc.getMGSmoother(count - 1 - depth).setOperators(*operators)
+        if self._lines is not None:
+            finest = pc.getMGSmoother(count - 1).pc
+            finest.setType("asm")
+            finest.setASMLocalSubdomains(1, [self._lines.gathered])
         with options.completed(defaults, pc_type="mg", pc_mg_galerkin="none", pc_mg_levels=count):
             options.configure(pc)
             with options.blamed():
