@@ -21,7 +21,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyop2 import op2
 from ufl.duals import is_dual
 
-from ..discretisation.terminals import Field, Terminal, among, exchange_if_component
+from ..discretisation.terminals import Field, Terminal, among, exchange_vectors
 from .controls import refuse_as_control
 
 
@@ -65,7 +65,7 @@ def copy_of(field: Terminal) -> Terminal:
     if isinstance(field, fd.Constant):
         return fd.Constant(field.values().reshape(field.ufl_shape))
     copy = write(_blank(field.function_space()), field)
-    exchange_if_component(copy)
+    exchange_vectors(copy)
     return copy
 
 

@@ -23,7 +23,7 @@ from pyadjoint.block_variable import BlockVariable
 from pyadjoint.placeholder import Placeholder
 
 from ..checks import warn
-from ..discretisation.terminals import Terminal, arrays, exchange_if_component
+from ..discretisation.terminals import Terminal, arrays, exchange_vectors
 from ..parallel.collective import anywhere
 from .parts import copy_of, link, part_of, place
 
@@ -126,7 +126,7 @@ class _Change:
         result = copy_of(on_tape)
         for dat, live, base in zip(result.dat, arrays(self._live), arrays(self._base), strict=True):
             dat.data[...] += live - base
-        exchange_if_component(result)
+        exchange_vectors(result)
         return result
 
 

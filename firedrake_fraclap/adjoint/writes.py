@@ -1,4 +1,4 @@
-"""Writes to a Function or a Cofunction that Firedrake 2026.10 tapes wrongly, and that are common between two calls.
+"""Writes to a Function or a Cofunction that Firedrake 2026.10 gets wrong, and that are common between two calls.
 
 They may come before an operator has seen it, so they are mended on every tape. A merge is the block that carries a
 write to a field on to the mixed Function.
@@ -12,7 +12,8 @@ from typing import Any
 import firedrake as fd
 import ufl
 from firedrake.adjoint_utils.blocks import FunctionMergeBlock
-from pyadjoint import Block, annotate_tape
+from pyadjoint import Block, annotate_tape, stop_annotating
+from pyop2 import op2
 
 from ..discretisation.terminals import exchange_vectors, share_data, terminals
 from .controls import is_a_part
@@ -24,16 +25,20 @@ _tangent = FunctionMergeBlock.evaluate_tlm_component
 
 @wraps(_interpolate)
 def _interpolate_aside(self: fd.Function, expression: Any, *others: Any, **named: Any) -> fd.Function:
-    """Firedrake tapes what the expression reads after it has written the result, and writes one field after another."""
+    """Firedrake tapes what the expression reads after it has written the result.
+
+    It also writes one field after another, and overwrites a component while it reads it.
+    """
     space = self.function_space()
-    # With an option, some old values may have to stay.
-    has_option = any(value is not None and value is not False for key, value in named.items() if key != "ad_block_tag")
-    is_at_risk = (annotate_tape() or len(space) > 1) and not has_option and space.component is None
-    read = terminals(expression) if is_at_risk else []
-    if not any(isinstance(each, fd.Function) and share_data(each, self) for each in read):
+    read = [each for each in terminals(expression) if isinstance(each, fd.Function) and share_data(each, self)]
+    is_at_risk = annotate_tape() or len(space) > 1 or any(isinstance(each.dat, op2.DatView) for each in read)
+    if not (read and is_at_risk and space.component is None):
         return _interpolate(self, expression, *others, **named)
     if "_fraclap_aside" not in vars(self):  # one for all calls, since no schedule frees a Function
         self._fraclap_aside = fd.Function(space)
+    if named:  # with some options, old values stay
+        with stop_annotating():
+            self._fraclap_aside.assign(self)
     return exchange_vectors(self.assign(_interpolate(self._fraclap_aside, expression, *others, **named)))
 
 

@@ -123,25 +123,20 @@ def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int]
         if stale:
             dat.halo_valid = False
     for each in some:
-        exchange_if_component(each)
+        exchange_vectors(each)
 
 
-def exchange_if_component(terminal: Terminal) -> None:
-    """Bring a component's halo up to date through its whole.
+def exchange_vectors(terminal: Terminal) -> Terminal:
+    """Bring the halos of its vector fields up to date, or for a component that of its whole.
 
-    PyOP2 cannot exchange that of a component alone, and counts it as valid once the component is made.
+    PyOP2 cannot exchange the halo of a component alone, and counts it as valid once the component is made.
     """
-    if isinstance(terminal.dat, op2.DatView):
-        terminal.dat.halo_valid = False
-        terminal.dat.data_ro_with_halos  # noqa: B018
-
-
-def exchange_vectors(result: Field) -> Field:
-    """Bring the halos of its vector fields up to date. With a stale one, Firedrake gets ``result.sub(i)`` wrong."""
-    for dat in result.dat:
-        if isinstance(dat, op2.Dat) and dat.cdim > 1:
+    for dat in _dats(terminal):
+        if isinstance(dat, op2.DatView):
+            dat.halo_valid = False
+        if isinstance(dat, op2.DatView) or (isinstance(dat, op2.Dat) and dat.cdim > 1):
             dat.data_ro_with_halos  # noqa: B018
-    return result
+    return terminal
 
 
 def share_data(first: Field, second: Field) -> bool:

@@ -15,7 +15,7 @@ from pyop2 import op2
 from ufl.core.expr import Expr
 
 from ..adjoint.parts import part_of
-from ..discretisation.terminals import Field, exchange_if_component
+from ..discretisation.terminals import Field, exchange_vectors
 from ..parallel.collective import everyone, total
 from ..quadrature.rule import Array
 from .packing import components, tensor
@@ -41,7 +41,7 @@ def set_values(field: Field, values: Array) -> Field:
         own = field.comm.bcast(values[where]) if isinstance(dat, op2.Global) else values[where]
         data = dat.data_wo
         data[...] = own.reshape(data.shape)
-    exchange_if_component(field)
+    exchange_vectors(field)
     return field
 
 
