@@ -69,6 +69,14 @@ def test_an_inexact_solver_is_refined_to_tol(problem, parameters):
         assert error(A.solve(f)) <= A.stats.error_bound <= 1e-8
 
 
+@pytest.mark.parametrize("level", ["mg_levels", "mg_fine"])
+def test_a_cycle_without_smoothing_is_not_believed(level):
+    """It is symmetric, and CG converges in its norm, which is blind to all that the coarse levels lack."""
+    V = square(20)
+    with pytest.raises(fd.ConvergenceError, match="solver_parameters"):
+        FracLap(V, 0.5, solver_parameters={level: {"ksp_max_it": 0}}).solve(noise(V))
+
+
 def test_factors_in_single_precision():
     V = square(8)
     parameters = {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.SinglePrecision"}

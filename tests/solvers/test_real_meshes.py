@@ -54,6 +54,15 @@ def test_lines_that_the_partition_cuts(rank_of_layer, walls, lanes):
     assert A.stats.iterations <= 6 * A.stats.shifts
 
 
+@pytest.mark.parametrize("smoother", [None, "mg_levels_ksp_type", "mg_fine_ksp_type"])
+def test_chebyshev_smoothing_in_extreme_units(smoother, lanes):
+    V = square(14) if smoother else fd.FunctionSpace(layered(lambda i: i), "CG", 1)
+    bcs, f, options = [fd.DirichletBC(V, 0, 1)], noise(V), smoother and {smoother: "chebyshev"}
+    A = FracLap(V, 0.5, coefficient=fd.Constant(1e60), bcs=bcs, tol=1e-5, solver_parameters=options)
+    oracle = Dense(V, bcs=bcs)
+    assert oracle.error(A.solve(f), 1e-30 * oracle.solve(0.5, f)) <= 1e-5
+
+
 def test_flat_cells_against_the_oracle(lanes):
     V = fd.FunctionSpace(flat.sea(6, 100), "CG", 1)
     oracle = Dense(V, bcs=[fd.DirichletBC(V, 0, 1)])

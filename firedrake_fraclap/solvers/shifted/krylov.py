@@ -21,6 +21,7 @@ from .refinement import Refined, ShiftedSystem
 
 _REASON = PETSc.KSP.ConvergedReason
 _UNSYMMETRIC = 1e-6  # |x·By - y·Bx| over √(x·Bx y·By), far above rounding
+_BLIND = 1e-2  # of the least eigenvalue that CG saw
 
 
 class KrylovSolver:
@@ -92,6 +93,8 @@ class KrylovSolver:
             raise Unsuitable(f"{self.name} stopped after {iterations} iterations with {reason_name(reason)}")
         if self._options.tunes_cycle and not self._is_symmetric(shift):
             raise Unsuitable("the multigrid options do not give a symmetric, linear cycle")
+        if self._options.tunes_cycle and self._misses(shift, load - self._product(solution), _BLIND * smallest):
+            raise Unsuitable("the multigrid options give a cycle that is blind to some errors")
         self.quality = min(1.0, QUALITY_MARGIN * smallest)
         return solution
 
@@ -177,6 +180,16 @@ class KrylovSolver:
         x, y = (self._nullspace.split_load(scale * self._pencil.noise(seed))[0] for seed in (5, 6))
         bx, by = self.precondition(shift, x), self.precondition(shift, y)
         return (dot(x, by) - dot(y, bx)) ** 2 <= _UNSYMMETRIC**2 * dot(x, bx) * dot(y, by)
+
+    def _misses(self, shift: float, residual: Array, share: float) -> bool:
+        """Whether the cycle finds less than ``share`` of the energy that a Jacobi step proves this residual to have.
+
+        CG sees nothing of the null space of a singular cycle, and leaves a residual that lies in it.
+        """
+        pencil = self._pencil
+        step = residual / (pencil.K.diagonal + shift * pencil.M.diagonal)
+        gain, energy = pencil.dot(residual, step), pencil.dot(step, self._product(step))
+        return energy > 0 and pencil.dot(residual, self.precondition(shift, residual)) < share * gain * (gain / energy)
 
     def _run(self, ksp: PETSc.KSP, load: Array) -> tuple[Array, int]:
         solution = np.zeros_like(load)

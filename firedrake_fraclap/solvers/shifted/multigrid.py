@@ -72,6 +72,10 @@ class Multigrid:
         self.name = hierarchy.name + smoother.label
         self._matrices = [matrix, *(combine(level.stiffness, 0.0, level.mass) for level in hierarchy.levels)]
         defaults = {f"mg_levels_{key}": value for key, value in smoother.options.items()}
+        # In some units Chebyshev's estimate would end at once on PETSc's absolute tolerance, and the cycle be singular.
+        defaults["mg_levels_esteig_ksp_atol"] = 0
+        if options.mentions("mg_fine_"):  # else this would hide the options above from the finest level
+            defaults["mg_fine_esteig_ksp_atol"] = 0
         if not options.mentions("mg_coarse_"):
             defaults.update(_COARSE_SOLVER)
         self._for_sweeps, self._lines = self._matrices, smoother.lines
