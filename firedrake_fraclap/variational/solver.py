@@ -25,7 +25,7 @@ from .chain import Chain
 from .conditions import DIFFERENT, Conditions, by_field
 from .dirichlet import dirichlet_data, impose
 from .equation import Equation, residual_of
-from .fields import local_values, set_values
+from .fields import local_values
 from .newton import Newton
 from .nullspace import Basis
 from .operand import operands_in
@@ -145,10 +145,8 @@ class FractionalSolver:
             data = dirichlet_data(self._conditions, newton.chain)
         block = SolverBlock(self._equation, newton.chain, data, bounds, self._twin) if annotate_tape() else None
         with stop_annotating(), PETSc.Log.Event("FractionalSolve"):
-            before, limits = (
-                local_values(u),
-                None if bounds is None else (local_values(bounds[0]), local_values(bounds[1])),
-            )
+            before = [each.copy() for each in arrays(u)]
+            limits = None if bounds is None else (local_values(bounds[0]), local_values(bounds[1]))
             try:
                 impose(newton.chain, data, [each.present() for each in data])
                 try:
@@ -156,7 +154,8 @@ class FractionalSolver:
                 finally:  # for that would explain a failure too
                     self._check_signs()
             except BaseException as error:
-                set_values(u, before)
+                for dat, values in zip(u.dat, before, strict=True):
+                    dat.data_wo[...] = values
                 if isinstance(error, fd.ConvergenceError):  # any other may be on one rank alone
                     exchange_vectors(u)
                 raise

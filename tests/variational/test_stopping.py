@@ -524,3 +524,21 @@ def test_ksponly_with_a_ksp_rtol_is_one_linear_solve_to_that_tolerance():
     solver = FractionalSolver(F, u, solver_parameters={"snes_type": "ksponly", "ksp_rtol": 1e-2})
     solver.solve()
     assert solver.snes.getType() == "ksponly" and 1e-6 < oracle.error(u, oracle.resolvent(0.5, 1.0, f)) < 0.05
+
+
+@pytest.mark.parallel(2)
+def test_an_error_that_may_be_on_one_rank_alone_restores_u_without_an_exchange(monkeypatch):
+    """The other ranks would never join it."""
+    V = fd.VectorFunctionSpace(fd.UnitSquareMesh(3, 3), "CG", 1)
+    u = fd.Function(V).assign(1.0)
+    solver = FractionalSolver(inner(FracLap(V, 0.5)(u) + u, fd.TestFunction(V)) * dx, u)
+
+    def fail(*arguments):
+        u.assign(2.0)
+        raise MemoryError
+
+    monkeypatch.setattr("firedrake_fraclap.variational.newton.Newton.solve", fail)
+    with pytest.raises(MemoryError):
+        solver.solve()
+    assert not u.dat.halo_valid
+    assert (gather(u) == 1).all()
