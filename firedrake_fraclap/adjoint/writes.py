@@ -27,13 +27,19 @@ _tangent = FunctionMergeBlock.evaluate_tlm_component
 def _interpolate_aside(self: fd.Function, expression: Any, *others: Any, **named: Any) -> fd.Function:
     """Firedrake tapes what the expression reads after it has written the result.
 
-    It also writes one field after another, and overwrites a component while it reads it.
+    It also writes one field after another, overwrites a component while it reads it, and zeroes what lies outside a
+    subset.
     """
     space = self.function_space()
     read = [each for each in terminals(expression) if isinstance(each, fd.Function) and share_data(each, self)]
-    is_at_risk = annotate_tape() or len(space) > 1 or any(isinstance(each.dat, op2.DatView) for each in read)
+    components = [each for each in read if isinstance(each.dat, op2.DatView)]
+    is_at_risk = annotate_tape() or len(space) > 1 or components or named
     if not (read and is_at_risk and space.component is None):
         return _interpolate(self, expression, *others, **named)
+    for each in components:
+        exchange_vectors(each)
+        if annotate_tape():
+            link(each)
     if "_fraclap_aside" not in vars(self):  # one for all calls, since no schedule frees a Function
         self._fraclap_aside = fd.Function(space)
     if named:  # with some options, old values stay

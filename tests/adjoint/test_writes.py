@@ -1,11 +1,13 @@
 """Firedrake's own writes between two calls give right values and derivatives."""
 
+from contextlib import nullcontext
+
 import firedrake as fd
 import numpy as np
 import pytest
 from firedrake import dx
 from firedrake.adjoint import Control, ReducedFunctional
-from oracle import noise, square
+from oracle import gather, noise, square
 from pyadjoint import stop_annotating
 from taping import check_tape, dot, rough
 
@@ -119,9 +121,32 @@ def test_interpolating_the_parts_of_the_target_in_reverse(kind, cells):
 
     with stop_annotating():
         wholes = [rough(space, 0) for _ in range(3)]
-        for dat in (dat for whole in wholes for dat in whole.dat):
+        for dat in wholes[1].dat:
             dat.data_ro_with_halos  # noqa: B018
         w, source, expected = (whole.sub(0) if kind == "vector field" else whole for whole in wholes)
         expected.interpolate(reverse(source), **options)
         assert w.interpolate(reverse(w), **options) is w
         assert fd.norm(w - expected) <= 1e-14 < 1e-3 < fd.norm(w - source)
+
+
+@pytest.mark.parametrize("taped", [False, True])
+def test_interpolating_in_place_on_some_cells_keeps_the_rest(taped):
+    V = square(3)
+    u, cells = fd.Function(V).assign(1.0), fd.op2.Subset(V.mesh().cell_set, np.arange(3))
+    expected = u.copy(deepcopy=True).interpolate(fd.Constant(2.0), subset=cells)
+    with nullcontext() if taped else stop_annotating():
+        assert gather(u.interpolate(u + 1, subset=cells)) == pytest.approx(gather(expected))
+    assert set(gather(u).round()) == {1, 2}
+
+
+@pytest.mark.parallel([1, 2])
+def test_derivatives_through_a_swap_of_components_that_no_operator_has_read():
+    V = fd.VectorFunctionSpace(square(3).mesh(), "CG", 1)
+    A = FracLap(V, 0.5, tol=1e-10)
+
+    def model(loop, m):
+        w = fd.Function(V).assign(m)
+        w.interpolate(fd.as_vector([w.sub(1) ** 2, w.sub(0)]))
+        return fd.assemble(100 * A.solve(w) ** 2 * dx)
+
+    check_tape(model, [V])
