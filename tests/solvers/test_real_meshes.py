@@ -54,6 +54,29 @@ def test_lines_that_the_partition_cuts(rank_of_layer, walls, lanes):
     assert A.stats.iterations <= 6 * A.stats.shifts
 
 
+@pytest.mark.parallel([1, 3])
+@pytest.mark.parametrize("columns", [1, 5])
+def test_a_few_long_lines(columns, lanes):
+    V = fd.FunctionSpace(fd.RectangleMesh(columns, 600, 1, 0.05, quadrilateral=True), "CG", 1)
+    arguments, f = {"bcs": fd.DirichletBC(V, 0, 3), "tol": 1e-5}, noise(V)
+    A = FracLap(V, 0.5, groups=1, **arguments)
+    factored = FracLap(V, 0.5, groups=V.comm.size, solver_parameters=FACTORS, **arguments)
+    assert distance(A.solve(f), factored.solve(f)) <= 2e-5
+    assert "line smoothing" in A.stats.solver
+    assert A.stats.iterations <= 6 * A.stats.shifts
+
+
+@pytest.mark.parallel(2)
+def test_without_parallel_factors_a_slow_solve_names_the_remedy(lanes, monkeypatch):
+    monkeypatch.setattr("firedrake_fraclap.solvers.shifted.ladder.can_factor", lambda pencil: pencil.comm.size == 1)
+    V = fd.FunctionSpace(fd.RectangleMesh(12, 12, 1, 3e-3, diagonal="crossed"), "CG", 2)
+    slow, fast = (FracLap(V, 1, bcs=fd.DirichletBC(V, 0, 1), tol=1e-5, groups=groups) for groups in (1, 2))
+    with pytest.warns(RuntimeWarning, match="`groups` equal to the rank count"):
+        u = slow.solve(1.0)
+    assert distance(u, fast.solve(1.0)) <= 2e-5
+    assert "factors" in fast.stats.solver
+
+
 @pytest.mark.parametrize("smoother", [None, "mg_levels_ksp_type", "mg_fine_ksp_type"])
 def test_chebyshev_smoothing_in_extreme_units(smoother, lanes):
     V = square(14) if smoother else fd.FunctionSpace(layered(lambda i: i), "CG", 1)

@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 from petsc4py import PETSc
 
+from ...checks import warn
 from ...parallel.collective import anywhere
 from ...quadrature.rule import Array
 from ..errors import TRY_FACTORS, Unsuitable
@@ -33,6 +34,11 @@ _BEARABLE = 150
 _LAST_RESORT = 10_000
 
 _CONTRAST = 1e3  # in K_ii / M_ii, from which a second probe looks at the stiffest rows
+
+_NO_MUMPS = (
+    "multigrid is slow for this operator, and without MUMPS a group of several ranks has no factors; pass `groups` "
+    "equal to the rank count, so that each rank has its own"
+)
 
 
 @dataclass(frozen=True)
@@ -109,6 +115,8 @@ class Ladder:
         pencil, options, dimension = self._pencil, self._options, self._geometry.dimension
         if options.automatic and can_factor(pencil) and factor_bytes(pencil, dimension) <= self._budget:
             yield Rung(partial(DirectSolver, pencil, options, dimension, self._budget), 1)
+        elif options.automatic and pencil.comm.size * factor_bytes(pencil, dimension) <= self._budget:
+            warn(_NO_MUMPS, RuntimeWarning)
         yield Rung(self._fastest, _BEARABLE)
         yield Rung(partial(self._krylov, INCOMPLETE_CHOLESKY), _LAST_RESORT)
         yield Rung(partial(self._krylov, GAUSS_SEIDEL), _LAST_RESORT)

@@ -57,7 +57,9 @@ def find_lines(pencil: Pencil) -> Lines:
     strong = stiffness < _STRONG * np.maximum(strongest[rows], strongest[columns])  # in either of the two rows
     graph = sparse.coo_array((stiffness[strong], (rows[strong], columns[strong])), shape=(halo.size, halo.size))
     line, count = _number(pencil, _find_heads(pencil, halo, connected_components(graph, directed=False)[1]))
-    if not pencil.size**0.25 <= total(comm, count) <= pencil.size / 2:
+    # A few large sets are an isotropic region, unless their unknowns have only the two neighbours of a long line.
+    fewest = 1 if total(comm, strong.sum()) <= 2 * pencil.size else pencil.size**0.25
+    if not fewest <= total(comm, count) <= pencil.size / 2:
         raise Unsuitable("its strong couplings form no lines")
     interpolation = _matrix(pencil, count, np.arange(size), line[:size], np.ones(size))
     load = Product(interpolation).transposed(np.ones(size)).sum()
