@@ -166,8 +166,9 @@ def test_what_cannot_work_says_why():
     for key in "snes_mf", "snes_mf_operator":
         with pytest.raises(ValueError, match=key):
             FractionalSolver(F, u, solver_parameters={key: None})
-    with pytest.raises(fd.ConvergenceError, match="without its operators"):
-        FractionalSolver(F, u, Jp=fd.Constant(0) * fd.TrialFunction(V) * fd.TestFunction(V) * dx).solve()
+    zero = fd.Constant(0) * fd.TrialFunction(V) * fd.TestFunction(V) * dx
+    with pytest.raises(fd.ConvergenceError, match="without its operators"):  # without MUMPS, a shift would save it
+        FractionalSolver(F, u, Jp=zero, solver_parameters={"pc_factor_shift_type": "none"}).solve()
     solver = FractionalSolver(F, u, solver_parameters={"pc_type": "none", "ksp_max_it": 1})
     with pytest.raises(fd.ConvergenceError, match="ksp_max_it"):
         solver.solve()
