@@ -33,10 +33,11 @@ class SolveFailure(Exception):
     @classmethod
     def at(cls, shift: float, reason: int | str, iterations: int) -> SolveFailure:
         """The failure at one shift, for a PETSc reason or one in words."""
+        patience = "raise ksp_max_it or " if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else ""
         return cls(
             f"the solve with shift {shift:.6g} failed after {iterations} iterations with reason "
             f"{reason_name(reason) if isinstance(reason, int) else reason}; "
-            "raise ksp_max_it or choose another solver in `solver_parameters`"
+            f"{patience}choose another solver in `solver_parameters`"
         )
 
 

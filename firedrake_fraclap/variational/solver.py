@@ -145,7 +145,7 @@ class FractionalSolver:
             data = dirichlet_data(self._conditions, newton.chain)
         block = SolverBlock(self._equation, newton.chain, data, bounds, self._twin) if annotate_tape() else None
         with stop_annotating(), PETSc.Log.Event("FractionalSolve"):
-            before = [each.copy() for each in arrays(u)]
+            before = [dat.data_ro_with_halos.copy() for dat in u.dat]
             limits = None if bounds is None else (local_values(bounds[0]), local_values(bounds[1]))
             try:
                 impose(newton.chain, data, [each.present() for each in data])
@@ -153,11 +153,10 @@ class FractionalSolver:
                     newton.solve(limits)
                 finally:  # for that would explain a failure too
                     self._check_signs()
-            except BaseException as error:
+            except BaseException:  # it may be on one rank alone, so nothing is exchanged
                 for dat, values in zip(u.dat, before, strict=True):
-                    dat.data_wo[...] = values
-                if isinstance(error, fd.ConvergenceError):  # any other may be on one rank alone
-                    exchange_vectors(u)
+                    dat.data_wo_with_halos[...] = values
+                    dat.halo_valid = True
                 raise
         exchange_vectors(u)
         if block is not None:

@@ -535,10 +535,11 @@ def test_an_error_that_may_be_on_one_rank_alone_restores_u_without_an_exchange(m
 
     def fail(*arguments):
         u.assign(2.0)
+        monkeypatch.setattr("firedrake.halo.Halo.global_to_local_begin", None)
         raise MemoryError
 
     monkeypatch.setattr("firedrake_fraclap.variational.newton.Newton.solve", fail)
     with pytest.raises(MemoryError):
         solver.solve()
-    assert not u.dat.halo_valid
-    assert (gather(u) == 1).all()
+    assert u.dat.halo_valid
+    assert (u.dat.data_ro_with_halos == 1).all()
