@@ -11,7 +11,7 @@ from scipy.linalg import eigh_tridiagonal
 
 from ..parallel.collective import total
 from ..quadrature.rule import Array
-from .errors import MASS_NOT_DEFINITE, NOT_DEFINITE, SolveFailure
+from .errors import MASS_NOT_DEFINITE, NOT_DEFINITE, TRY_FACTORS, SolveFailure
 from .nullspace import NullSpace
 from .pencil import EPS, Pencil
 from .subspace import Subspace
@@ -155,7 +155,7 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
             subspace.add(mode)
             subspace.add(mode - previous)
         previous = mode
-    raise SolveFailure("the search for the lowest eigenvalue did not converge")
+    raise SolveFailure(f"the search for the lowest eigenvalue did not converge. {TRY_FACTORS}")
 
 
 def _rayleigh(pencil: Pencil, mode: Array) -> tuple[float, float, Array]:

@@ -1,5 +1,6 @@
 """Options that make a solver inexact, unsymmetric or unusable."""
 
+import gc
 import subprocess
 import sys
 
@@ -75,6 +76,26 @@ def test_a_cycle_without_smoothing_is_not_believed(level):
     V = square(20)
     with pytest.raises(fd.ConvergenceError, match="solver_parameters"):
         FracLap(V, 0.5, solver_parameters={level: {"ksp_max_it": 0}}).solve(noise(V))
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {"mg_levels": {"ksp_type": "preonly", "pc_type": "jacobi"}},
+        {"mg_coarse": {"ksp_type": "chebyshev", "pc_type": "none", "ksp_chebyshev_eigenvalues": "1e-9,2e-9"}},
+        {"ksp_type": "chebyshev", "pc_type": "none", "ksp_chebyshev_eigenvalues": "1e-99,2e-99"},
+    ],
+    ids=["an error in a cycle", "a NaN in a cycle", "a NaN outside"],
+)
+def test_a_broken_solver_does_not_kill_the_process_when_it_is_dropped(problem, parameters):
+    V, f, error = problem
+    A = FracLap(V, 0.5, solver_parameters={"mg_coarse_ksp_divtol": 1e308, "ksp_divtol": 1e308, **parameters})
+    for _ in range(2):
+        with pytest.raises(fd.ConvergenceError):
+            A.solve(f)
+    del A
+    gc.collect()
+    assert error(FracLap(V, 0.5).solve(f)) <= 1e-8
 
 
 def test_factors_in_single_precision():

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
@@ -20,6 +22,7 @@ from .options import Options
 from .refinement import Refined, ShiftedSystem
 
 _REASON = PETSc.KSP.ConvergedReason
+_BROKEN = (_REASON.DIVERGED_NANORINF, _REASON.DIVERGED_PCSETUP_FAILED)
 _UNSYMMETRIC = 1e-6  # |x·By - y·Bx| over √(x·Bx y·By), far above rounding
 _BLIND = 1e-2  # of the least eigenvalue that CG saw
 
@@ -82,7 +85,7 @@ class KrylovSolver:
         ksp.setTolerances(rtol=PROBE_REDUCTION, atol=0.0, divtol=1e300, max_it=most)
         ksp.setComputeSingularValues(True)
         solution = np.zeros_like(load)
-        with failing_at(shift), self._views(load, solution) as vectors:
+        with self._kept_if_broken(ksp), failing_at(shift), self._views(load, solution) as vectors:
             ksp.solve(*vectors)
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
         smallest = ksp.computeExtremeSingularValues()[1]
@@ -101,7 +104,7 @@ class KrylovSolver:
     def precondition(self, shift: float, load: Array) -> Array:
         """See :class:`Inverse`."""
         ksp, result = self._select(shift), np.empty_like(load)
-        with failing_at(shift), self._views(load, result) as vectors:
+        with self._kept_if_broken(ksp), failing_at(shift), self._views(load, result) as vectors:
             ksp.pc.apply(*vectors)
         return result
 
@@ -193,7 +196,24 @@ class KrylovSolver:
 
     def _run(self, ksp: PETSc.KSP, load: Array) -> tuple[Array, int]:
         solution = np.zeros_like(load)
-        return solution, run(ksp, self._views, self._shift, load, solution)
+        with self._kept_if_broken(ksp):
+            return solution, run(ksp, self._views, self._shift, load, solution)
+
+    @contextmanager
+    def _kept_if_broken(self, ksp: PETSc.KSP) -> Iterator[None]:
+        """Never free a KSP that the user's options have broken, for that could kill the process.
+
+        After an error a multigrid cycle holds a vector that it does not own, and so does Chebyshev after a NaN.
+        """
+        has_error = False
+        try:
+            yield
+        except SolveFailure as failure:
+            has_error = failure.__cause__ is not None
+            raise
+        finally:
+            if not self._options.automatic and (has_error or ksp.getConvergedReason() in _BROKEN):
+                ksp.incRef()
 
     def _select(self, shift: float, coarse_levels: bool = False) -> PETSc.KSP:
         """Bring the matrices to ``shift``, and return the KSP for it."""
