@@ -108,9 +108,12 @@ class Preconditioning:
         try:
             (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
         except PETSc.Error as error:
-            if error.__cause__ is not None or error.ierr not in _ON_SOME_RANKS:
-                raise
-            return self.finite(np.full(len(load), np.nan))  # the other ranks wait there
+            if error.__cause__ is None and error.ierr in _ON_SOME_RANKS:
+                return self.finite(np.full(len(load), np.nan))  # the other ranks wait there
+            if not is_fractional(self.pc):  # a multigrid cycle that was cut short would free what it does not own
+                given.incRef()
+                self.pc.incRef()
+            raise
         return self.members(np.where(self.held, 0.0, self.finite(result.array_r)))
 
     def finite(self, values: Array) -> Array:

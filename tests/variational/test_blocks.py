@@ -1,5 +1,8 @@
 """Firedrake's preconditioners on the blocks without an operator, and the solver's other keywords."""
 
+import contextlib
+import gc
+
 import firedrake as fd
 import numpy as np
 import pytest
@@ -157,6 +160,23 @@ def test_a_preconditioner_that_holds_others(parameters):
     right = w.copy(deepcopy=True)
     FractionalSolver(F, w.zero(), bc, solver_parameters=parameters).solve()
     assert distance(w, right) < 1e-6
+
+
+@pytest.mark.filterwarnings("ignore:the linear solves failed")
+@pytest.mark.parametrize("has_jp", [False, True])
+def test_an_error_inside_a_cycle_does_not_kill_the_process(has_jp):
+    V = square(16)
+    u, w, v, A = fd.Function(V), fd.TrialFunction(V), fd.TestFunction(V), FracLap(V, 0.5)
+    a = (inner(grad(w), grad(v)) + w * v) * dx
+    F, options = (A(u) - 1) * v * dx + fd.action(a, u), {"pc_type": "gamg", "mg_levels_ksp_type": "preonly"}
+    solver = FractionalSolver(F, u, Jp=a if has_jp else None, solver_parameters=options)
+    for _ in range(2):
+        with pytest.raises(fd.PETSc.Error) if has_jp else contextlib.nullcontext():
+            solver.solve()
+    del solver
+    gc.collect()
+    FractionalSolver(F, u).solve()
+    assert abs(gather(fd.assemble(F, bcs=fd.DirichletBC(V, 0, "on_boundary")))).max() < 1e-8
 
 
 def test_what_cannot_work_says_why():
