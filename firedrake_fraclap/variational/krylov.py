@@ -82,10 +82,9 @@ class Krylov:
         try:
             yield
         finally:
-            ksp.setPC(self._preconditioning.pc)
+            ksp.setPC(self._preconditioning.release())
             self._pc.reset()  # it may have the size of an inactive set
             ksp.setTolerances(*self._tolerances)
-            self._preconditioning.pc.setReusePreconditioner(False)
             self._rest()
 
     def _rest(self) -> None:

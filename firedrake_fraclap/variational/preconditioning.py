@@ -65,6 +65,8 @@ class Preconditioning:
         """How often FractionalPC has gone over to a better inverse."""
         self.advice = ""
         """What the preconditioner has to say if a solve fails."""
+        self._is_broken = False
+        self._unconfigured: PETSc.PC | None = None
 
     def attach(self, local: PETSc.Mat, assembled: PETSc.Mat, is_users: bool) -> None:
         """Take Firedrake's matrices: for the Jacobian without the operators, and to precondition with.
@@ -83,6 +85,20 @@ class Preconditioning:
         pc.setOperators(self._matrix, self._assembled)
         pc.setDM(self.unknown.function_space().dm)
 
+    def release(self) -> PETSc.PC:
+        """The preconditioner for the next solve: a new one from the options, if PETSc has raised inside this one.
+
+        The old one is never freed, for a multigrid cycle that was cut short would free a vector that is not its own.
+        """
+        old, is_broken, self._is_broken = self.pc, self._is_broken, False
+        old.setReusePreconditioner(False)
+        if is_broken and not is_fractional(old):
+            old.incRef()
+            self.pc = self._unconfigured = PETSc.PC().create(old.comm)
+            self.pc.setOptionsPrefix(old.getOptionsPrefix())
+            self.pc.setType(old.getType())
+        return self.pc
+
     def is_blind(self, pc: PETSc.PC) -> bool:
         """Whether a preconditioner of the whole Jacobian may work without one of its operators."""
         return not is_fractional(pc) and self._misses_operator(self._all_fields)
@@ -97,6 +113,9 @@ class Preconditioning:
                     matrix.zeroRowsColumns(active)
         self._matrix.assemble()
         self._assembled.assemble()
+        if self.pc == self._unconfigured:
+            self._unconfigured = None
+            self.pc.setFromOptions()
         self.pc.setReusePreconditioner(False)
         self._set_up_block(self.pc, self._all_fields)
         self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
@@ -108,13 +127,15 @@ class Preconditioning:
         try:
             (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
         except PETSc.Error as error:
-            if error.__cause__ is None and error.ierr in _ON_SOME_RANKS:
-                return self.finite(np.full(len(load), np.nan))  # the other ranks wait there
-            if not is_fractional(self.pc):  # a multigrid cycle that was cut short would free what it does not own
-                given.incRef()
-                self.pc.incRef()
+            self._is_broken = True
+            if error.__cause__ is not None or error.ierr not in _ON_SOME_RANKS:
+                raise
+        try:  # the other ranks wait here
+            values = self.finite(np.full(len(load), np.nan) if self._is_broken else result.array_r)
+        except LinearFailure:
+            self._is_broken = anywhere(self.jacobian.space.comm, self._is_broken)
             raise
-        return self.members(np.where(self.held, 0.0, self.finite(result.array_r)))
+        return self.members(np.where(self.held, 0.0, values))
 
     def finite(self, values: Array) -> Array:
         """What has come from a preconditioner, checked."""

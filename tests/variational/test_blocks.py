@@ -1,6 +1,5 @@
 """Firedrake's preconditioners on the blocks without an operator, and the solver's other keywords."""
 
-import contextlib
 import gc
 
 import firedrake as fd
@@ -162,21 +161,37 @@ def test_a_preconditioner_that_holds_others(parameters):
     assert distance(w, right) < 1e-6
 
 
-@pytest.mark.filterwarnings("ignore:the linear solves failed")
-@pytest.mark.parametrize("has_jp", [False, True])
-def test_an_error_inside_a_cycle_does_not_kill_the_process(has_jp):
+class FailsOnce:
+    is_due = False
+
+    def apply(self, pc, x, y):
+        is_due, FailsOnce.is_due = FailsOnce.is_due, False
+        if is_due:
+            raise ZeroDivisionError
+        y.pointwiseDivide(x, pc.getOperators()[1].getDiagonal())
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("where", ["alone", "in a cycle", "in a nested cycle"])
+def test_an_error_in_a_preconditioner_leaves_the_solver_usable_and_the_process_alive(where):
     V = square(16)
     u, w, v, A = fd.Function(V), fd.TrialFunction(V), fd.TestFunction(V), FracLap(V, 0.5)
     a = (inner(grad(w), grad(v)) + w * v) * dx
-    F, options = (A(u) - 1) * v * dx + fd.action(a, u), {"pc_type": "gamg", "mg_levels_ksp_type": "preonly"}
-    solver = FractionalSolver(F, u, Jp=a if has_jp else None, solver_parameters=options)
-    for _ in range(2):
-        with pytest.raises(fd.PETSc.Error) if has_jp else contextlib.nullcontext():
+    F = (A(u) - 1) * v * dx + fd.action(a, u)
+    own = {"pc_type": "python", "pc_python_type": f"{__name__}.FailsOnce"}
+    cycle = {"pc_type": "gamg", "mg_levels": {"ksp_type": "richardson", **own}}
+    options = {"alone": own, "in a cycle": cycle, "in a nested cycle": {"pc_type": "ksp", "ksp": cycle}}[where]
+    solver = FractionalSolver(F, u, Jp=a, solver_parameters=options)
+    for _ in range(3):
+        FailsOnce.is_due = True
+        with pytest.raises(ZeroDivisionError):
             solver.solve()
+    solver.solve()
+    found = u.copy(deepcopy=True)
     del solver
     gc.collect()
-    FractionalSolver(F, u).solve()
-    assert abs(gather(fd.assemble(F, bcs=fd.DirichletBC(V, 0, "on_boundary")))).max() < 1e-8
+    FractionalSolver(F, u.zero()).solve()
+    assert distance(found, u) < 1e-6
 
 
 def test_what_cannot_work_says_why():
