@@ -50,7 +50,7 @@ def sobolev(V):
 @pytest.mark.skipif(MALLINFO is None, reason="the heap is measured by glibc")
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize(
-    "job", [lanes, our_solver, *(pytest.param(job, marks=pytest.mark.slow) for job in (firedrakes_solver, sobolev))]
+    "job", [our_solver, *(pytest.param(job, marks=pytest.mark.slow) for job in (lanes, firedrakes_solver, sobolev))]
 )
 def test_a_job_in_a_loop_leaves_the_heap_as_it_was(job):
     V, sizes = square(40), []

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.timeout(250)
 EXACT = {"snes_rtol": 1e-12}  # a used solver may have kept another preconditioner, and so takes another path
 STAND_IN = {"fractional_method": "stand_in"}
 UNITS = ["field", "equation", "length", "time", "offset"]
+LONGEST = ("operator_that_reads_the_unknown", "porous_medium_with_a_pressure")
 ON_TWO_RANKS = [
     "stokes",
     "multiplier_before_the_field",
@@ -48,7 +49,9 @@ def draw_units(kinds, seed):
     return Units(**{key: value for kind in kinds for key, value in options[kind].items()})
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(each, marks=pytest.mark.slow if each in LONGEST else []) for each in PROBLEMS]
+)
 def test_twin_units_and_memory(name):
     check_row(name)
 

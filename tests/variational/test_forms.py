@@ -36,7 +36,7 @@ def test_action_jacobian_and_adjoint(name):
     assert gather(fd.assemble(fd.action(fd.adjoint(jacobian), cofunction))) == pytest.approx(expected, abs=1e-7)
 
 
-@pytest.mark.parametrize("s", [0.3, 0.8, 1.3])
+@pytest.mark.parametrize("s", [pytest.param(0.3, marks=pytest.mark.slow), 0.8, 1.3])
 def test_a_nonlinear_problem_in_iterations_that_do_not_grow(s):
     iterations = []
     for n in 24, 72:

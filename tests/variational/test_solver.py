@@ -226,7 +226,7 @@ def nonlinear_model(V, m):
     return fd.assemble(u**2 * dx)
 
 
-@pytest.mark.parametrize("name", ["source", "coefficient", "boundary", "s"])
+@pytest.mark.parametrize("name", ["source", pytest.param("coefficient", marks=pytest.mark.slow), "boundary", "s"])
 def test_gradients_where_the_jacobian_cannot_be_assembled(name, tape):
     V = square(40)
     x, y = fd.SpatialCoordinate(V.mesh())
