@@ -2,7 +2,7 @@
 WITH := scripts/with-firedrake
 ARGS ?=
 
-.PHONY: demo test test-slow test-lean lint docs bench dist env
+.PHONY: demo test test-slow test-lean test-previous lint docs bench dist env
 
 demo:
 	@$(WITH) demos python3 demos/lshape.py $(ARGS)
@@ -15,6 +15,9 @@ test-slow:
 
 test-lean:
 	@FRACLAP_BUILD=lean $(WITH) test scripts/run-tests "not slow" $(ARGS)
+
+test-previous:
+	@FRACLAP_BUILD=previous $(WITH) test scripts/run-tests "not slow" $(ARGS)
 
 lint:
 	@$(WITH) lint python3 -m ruff check .

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import re
-from importlib import import_module, metadata
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .checks import AccuracyWarning
+from .compat import patches
+from .compat.releases import require_recent_firedrake, upstream_names
 from .quadrature.bessel import BesselQuadrature
 
 if TYPE_CHECKING:
     from .covariance import MaternCovariance
     from .laplacian import FracLap, SpectralFractionalLaplacian
+    from .nonlinear.solver import FractionalSolver
     from .preconditioners.fractional import MATFREE_PARAMETERS, FractionalPC
     from .preconditioners.sobolev import SobolevPC
     from .solvers.shifted.options import AMG_PARAMETERS
-    from .variational.solver import FractionalSolver
 
 __version__ = "0.1.0"
 
@@ -32,15 +33,13 @@ __all__ = [
     "SpectralFractionalLaplacian",
 ]
 
-_OLDEST_FIREDRAKE = (2026, 10)
-
 # Imported at first use, so that the quadrature works without Firedrake and does not start MPI.
 _NEEDS_FIREDRAKE = {
     "AMG_PARAMETERS": ".solvers.shifted.options",
     "MATFREE_PARAMETERS": ".preconditioners.fractional",
     "FracLap": ".laplacian",
     "FractionalPC": ".preconditioners.fractional",
-    "FractionalSolver": ".variational.solver",
+    "FractionalSolver": ".nonlinear.solver",
     "MaternCovariance": ".covariance",
     "SobolevPC": ".preconditioners.sobolev",
     "SpectralFractionalLaplacian": ".laplacian",
@@ -58,20 +57,10 @@ def __getattr__(name: str) -> Any:
             "or install one: see https://www.firedrakeproject.org/install.html, or run `make env` in a clone of "
             "firedrake-fraclap"
         ) from error
-    _check_version()
-    return getattr(import_module(_NEEDS_FIREDRAKE[name], __name__), name)
-
-
-def _check_version() -> None:
-    try:
-        version = metadata.version("firedrake")
-    except metadata.PackageNotFoundError:
-        return  # a source tree on the path says nothing of its version
-    if tuple(map(int, re.findall(r"\d+", version)[:2])) < _OLDEST_FIREDRAKE:
-        raise ImportError(
-            f"firedrake-fraclap needs Firedrake {'.'.join(map(str, _OLDEST_FIREDRAKE))} or later, but this is "
-            f"{version}; upgrade it, as https://www.firedrakeproject.org/install.html describes"
-        )
+    require_recent_firedrake()
+    patches.install()
+    with upstream_names(name):  # Python would hide an AttributeError behind "cannot import name"
+        return getattr(import_module(_NEEDS_FIREDRAKE[name], __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -19,16 +19,18 @@ from ufl.core.expr import Expr
 from .adjoint.floats import followed
 from .adjoint.nodal import NodalMeans, Scaled
 from .checks import flag, positive_number, warn
+from .compat.storage import agree_on_halos
+from .compat.white_noise import white_noise_generator
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
 from .discretisation.scalars import is_real_function
-from .discretisation.terminals import LIVE, agree_on_halos, terminals
+from .discretisation.terminals import LIVE, terminals
 from .discretisation.watch import Watch
 from .fields.narrows import Narrows
 from .fields.smoothing import Roughening, Smoothing
 from .fields.variance import Sampling, Variance
-from .fields.white_noise import generator, of_first_member
 from .laplacian import FracLap
 from .operations import arguments
+from .operations.state import State
 from .parallel.collective import anywhere, collectively, largest, require_same
 from .quadrature.matern import robin_coefficient, variance
 
@@ -140,7 +142,7 @@ class MaternCovariance(CovarianceOperatorBase):
         form = _with_fixed_quadrature(_stiffness(V, kappa, self._H, beta, unit))
         self._make = partial(FracLap, V, form=form, bcs=bcs, **keywords)
         self._root = self._make(s=self._power / 2, tol=self._tol)
-        self._rng = generator(V, seed)
+        self._rng = white_noise_generator(V, seed)
         self._narrows: Narrows | None = None
         self._deviation = self._variance_map(_ACCURACY, _NORMALISING_SEED, power=0.5) if normalise else None
         if beta is not None and not normalise:
@@ -161,7 +163,7 @@ class MaternCovariance(CovarianceOperatorBase):
         with stop_annotating():
             noise = (rng or self._rng).sample()
         scale = self._scale()
-        noise = of_first_member(noise, self._root._state)
+        noise = _of_first_member(noise, self._root._state)
         smoothing = Smoothing(self._power / 2, noise_dimension=self._V.mesh().topological_dimension)
         return Scaled(self._root._run(smoothing, noise)[0], scale, 1)(tensor)
 
@@ -300,6 +302,16 @@ def _following(given: Coefficient | None, field: Expr, mesh: fd.MeshGeometry) ->
     for index, number in np.ndenumerate(entries):
         entries[index] = followed(number, mesh) if isinstance(number, AdjFloat) else fd.Constant(number)
     return ufl.as_tensor(entries.tolist())
+
+
+def _of_first_member(noise: fd.Cofunction, state: State) -> fd.Cofunction:
+    """The members of an ensemble share one solve, so all take the first one's noise, each in its own numbering."""
+    if state.comms.across.size == 1:
+        return noise
+    boundary, shared = state.system.boundary, fd.Cofunction(noise.function_space())
+    with state.aside():
+        shared.dat.data_wo[:] = boundary.join(state.calculus.numbering.from_first(boundary.free_part(noise)))
+    return shared
 
 
 def _warn_above(tol: float, limit: str, bound: float) -> None:

@@ -12,17 +12,17 @@ import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mesh import coordinates_from_topology
 from pyadjoint import stop_annotating
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.core.expr import Expr
 
 from .checks import real_number, warn
+from .compat.internals import plex_coordinates
+from .compat.storage import agree_on_halos
 from .discretisation.boundary import for_any_space
 from .discretisation.forms import Forms, horizontal_element
 from .discretisation.loads import AnySource, load_form, stands_for_function
-from .discretisation.terminals import agree_on_halos
 from .operations.perform import TIGHTEST
 from .operations.state import State
 from .parallel.collective import collectively, largest, require_same, total
@@ -100,7 +100,7 @@ def _has_moved(mesh: fd.MeshGeometry) -> bool:
         return True
     family = "CG" if not plex.getCoordinatesLocalized() else "DG" if cell.is_simplex else "DQ"
     element = fd.VectorElement(family, cell, 1, dim=mesh.geometric_dimension, variant="equispaced")
-    stored = fd.Function(fd.FunctionSpace(mesh, element), val=coordinates_from_topology(mesh.topology, element))
+    stored = plex_coordinates(mesh, element)
     # A Netgen mesh is curved again after refinement, so only its vertices count.
     space = (stored if hasattr(mesh, "netgen_mesh") else mesh.coordinates).function_space()
     agree_on_halos(mesh.comm, [mesh.coordinates])

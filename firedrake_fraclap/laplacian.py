@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import firedrake as fd
 import petsctools
@@ -13,16 +13,14 @@ from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, stop_annotating
 
-from .adjoint.block import FracLapBlock
-from .adjoint.call import Call
 from .checks import flag
+from .compat.releases import upstream_names
 from .discretisation.boundary import Boundary, Conditions, check_conditions
 from .discretisation.forms import Coefficient, Forms, check_space
-from .discretisation.loads import AnySource, check_operand, check_source
+from .discretisation.loads import AnySource, check_source
 from .discretisation.modes import check_nullspace
 from .discretisation.scalars import Scalar, describe
 from .discretisation.system import System
-from .estimate import Estimate, Estimator, check_portable
 from .operations import arguments
 from .operations.callables import InitialValueStep, Step
 from .operations.extension import Extension
@@ -38,7 +36,10 @@ from .quadrature.rule import Array, Rule
 from .solvers.recent import recall
 from .solvers.shifted.options import Options
 from .solvers.stats import Stats
-from .variational.operand import OperatorData
+
+if TYPE_CHECKING:  # what stands above the core is imported at first use
+    from .estimate import Estimate, Estimator
+    from .forms.operand import OperatorData
 
 _OPERANDS_KEPT = 16
 
@@ -288,6 +289,8 @@ class SpectralFractionalLaplacian:
         f : Function, UFL expression, Constant, float or one-form
             Not a Cofunction, which has no meaning on another space.
         """
+        with upstream_names("`estimate`"):
+            from .estimate import check_portable
         with collectively(self._state.comms.world):
             check_portable(f)
         solution = self.solve(f)
@@ -304,6 +307,8 @@ class SpectralFractionalLaplacian:
             :math:`p`, by default ``s``, with :math:`0 < |p| \\le 20`. A negative one gives what :meth:`solve` does at
             ``s = -p``, with the lifting, but drops the null space without a warning. All share the same matrices.
         """
+        with upstream_names("A(u)"):
+            from .forms.operand import OperatorData, check_operand
         world = self._state.comms.world
         with collectively(world):
             operand = check_operand(u, self._state.system.forms)
@@ -355,6 +360,8 @@ class SpectralFractionalLaplacian:
 
     @cached_property
     def _estimator(self) -> Estimator:
+        from .estimate import Estimator
+
         return Estimator(self._state, partial(type(self), s=self._s, **self._layout))
 
     def _step(self, kind: type[Step], operation: Operation) -> Step:
@@ -370,7 +377,11 @@ class SpectralFractionalLaplacian:
             source = check_source(operation.argument, f, state.system.forms)
         with state.call():
             rows = perform(fixed, state, source)
-        block = FracLapBlock(Call(state, operation, source)) if annotate_tape() else None
+        block = None
+        if annotate_tape():
+            with upstream_names("taping the operator"):
+                from .adjoint.block import FracLapBlock
+            block = FracLapBlock(state, operation, source)
         results = [state.system.function(row, out) for row in rows]
         if block is not None:
             for result in results:

@@ -1,7 +1,8 @@
 #!/usr/bin/env bash
 # Build Firedrake in a virtual environment on Debian, from Debian's packages and PyPI.
-# Usage: install-firedrake.sh FOLDER [lean]
+# Usage: install-firedrake.sh FOLDER [lean|previous]
 # A lean build has MPICH, 64-bit indices, and no optional package of PETSc's but HDF5.
+# The previous build has the release of Firedrake before the newest.
 # Each finished step leaves a stamp, so an interrupted build goes on from the step that it was in.
 set -euo pipefail
 
@@ -11,13 +12,15 @@ if ! command -v apt-get >/dev/null; then
     exit 1
 fi
 
-env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER [lean]}")
-if [ "${2:-lean}" != lean ]; then
-    echo "There is no build called '$2': FRACLAP_BUILD must be lean, or unset." >&2
-    exit 1
-fi
-firedrake=2026.10.0
-petsc=3.26.0
+env=$(realpath -m "${1:?usage: install-firedrake.sh FOLDER [lean|previous]}")
+case ${2:-} in
+    "" | lean) firedrake=2026.10.0 petsc=3.26.0 petsctools=petsctools ;;
+    previous) firedrake=2026.4.3 petsc=3.25.5 petsctools=petsctools==2026.0 ;;
+    *)
+        echo "There is no build called '$2': FRACLAP_BUILD must be lean, previous, or unset." >&2
+        exit 1
+        ;;
+esac
 cores=$(env -u OMP_NUM_THREADS -u OMP_THREAD_LIMIT nproc) # nproc would report either variable instead
 debian=(
     build-essential cmake gfortran ninja-build patchelf pkg-config python3-dev python3-venv zlib1g-dev libopenblas-dev
@@ -106,7 +109,7 @@ python_bindings() {
 firedrake_itself() {
     PETSC_DIR=$(python -m petsc --prefix)
     export PETSC_DIR
-    pip install petsctools firedrake-rtree libsupermesh rtree loopy 'islpy<2026.2'
+    pip install "$petsctools" firedrake-rtree libsupermesh rtree loopy 'islpy<2026.2'
     pip install --no-cache-dir --no-build-isolation "firedrake==$firedrake"
     mpiexec -n 1 python3 -c 'import firedrake'
 }

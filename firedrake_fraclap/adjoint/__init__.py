@@ -1,3 +1,1 @@
-"""One tape block for every operation, and its derivatives."""
-
-from . import writes  # noqa: F401  (importing it mends how Firedrake tapes them)
+"""The blocks that put the operator on the tape of ``firedrake.adjoint``, and their derivatives."""

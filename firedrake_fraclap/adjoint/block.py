@@ -7,16 +7,18 @@ from contextlib import contextmanager
 from typing import Any
 
 import firedrake as fd
-from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from pyadjoint import Block, get_working_tape
 from pyadjoint.block_variable import BlockVariable
 
+from ..compat.tape import checkpoint, tangent_of
+from ..discretisation.loads import Source
 from ..discretisation.terminals import among
+from ..operations.operation import Operation
+from ..operations.state import State
 from .call import Call
 from .gradients import Gradient, Pullback
 from .inputs import Inputs
 from .linearisation import Linearisation
-from .parts import direction_of
 from .tangents import tangents
 
 Relevant = list[tuple[int, BlockVariable]]
@@ -39,9 +41,9 @@ class FracLapBlock(RefusingBlock):
     Each ``prepare_`` method does the work for all components, which then only pick their part.
     """
 
-    def __init__(self, call: Call) -> None:
+    def __init__(self, state: State, operation: Operation, source: Source) -> None:
         super().__init__()
-        self._call = call
+        self._call = call = Call(state, operation, source)
         self._values = Inputs(self, call.dependencies, followed=call.in_boundary)
         get_working_tape().add_block(self)
 
@@ -54,7 +56,7 @@ class FracLapBlock(RefusingBlock):
             return self._call.results(values)
 
     def recompute_component(self, inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any) -> Any:
-        return maybe_disk_checkpoint(prepared[idx])
+        return checkpoint(prepared[idx])
 
     def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
         dependencies = self._call.dependencies
@@ -70,7 +72,7 @@ class FracLapBlock(RefusingBlock):
 
     def prepare_evaluate_tlm(self, inputs: list[Any], tlm_inputs: list[Any], relevant: Relevant) -> list[fd.Function]:
         pairs = zip(self._call.dependencies, tlm_inputs, strict=True)
-        directions = [(each, direction_of(each, change)) for each, change in pairs if change is not None]
+        directions = [(each, tangent_of(each, change)) for each, change in pairs if change is not None]
         with self._linearised(inputs) as point:
             return tangents(point, directions)
 

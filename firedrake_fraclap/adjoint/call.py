@@ -11,12 +11,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
+from ..compat.storage import Terminal
+from ..compat.weighted_sums import with_weights
 from ..discretisation.loads import Source
-from ..discretisation.sums import with_weights
-from ..discretisation.terminals import Terminal, Values, among, terminals, unique
+from ..discretisation.terminals import Values, among, terminals, unique
 from ..operations.operation import Operation
 from ..operations.perform import perform
-from ..operations.state import Moment, State
+from ..operations.state import Snapshot, State
 from ..quadrature.rule import Array
 from .floats import followed
 
@@ -88,7 +89,7 @@ class Call:
     @contextmanager
     def at(self, values: Values, live_boundary: bool = False) -> Iterator[None]:
         """A call of the operator in which each dependency has the value of its stand-in."""
-        with self.state.call(Moment(values, None if live_boundary else self.boundary_values(values))):
+        with self.state.call(Snapshot(values, None if live_boundary else self.boundary_values(values))):
             yield
 
     def boundary_values(self, values: Values) -> Array:

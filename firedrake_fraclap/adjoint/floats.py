@@ -7,14 +7,15 @@ from typing import Any
 import firedrake as fd
 from pyadjoint import AdjFloat, Block
 
+from ..compat.tape import make_floating
+
 
 def followed(number: Any, mesh: fd.MeshGeometry) -> Any:
     """A taped float as a Function on ``"R"``, which any tape links to the float. Anything else stays as it is."""
     if not isinstance(number, AdjFloat):
         return number
     function = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=float(number))
-    function.block_class, function._ad_args, function._ad_floating_active = FloatBlock, [number, function], True
-    return function
+    return make_floating(function, FloatBlock, number, function)
 
 
 def link_constant(dependency: object) -> None:

@@ -10,9 +10,10 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import AdjFloat
 
+from ..compat.storage import Field
 from ..discretisation.loads import Data
 from ..discretisation.scalars import is_real_function
-from ..discretisation.terminals import Field, among
+from ..discretisation.terminals import among
 from ..quadrature.functions import InversePower
 from ..quadrature.rule import Array
 from . import stiffness

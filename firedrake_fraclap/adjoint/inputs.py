@@ -6,14 +6,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import firedrake as fd
-from pyadjoint import Block
+from pyadjoint import Block, get_working_tape
 
-from ..discretisation.terminals import Terminal, Values, among, unique
+from ..compat import patches
+from ..compat.patches import schedules
+from ..compat.patches.components import tie_to_whole
+from ..compat.storage import Terminal
+from ..compat.tape import reread, whole_of
+from ..compat.untracked import Untracked
+from ..discretisation.terminals import Values, among, unique
 from .call import Dependency
 from .floats import link_constant
-from .parts import link, place, reread
-from .schedules import mend_schedule, require_kept
-from .untracked import Untracked
 
 
 class Inputs:
@@ -23,20 +26,32 @@ class Inputs:
     """
 
     def __init__(self, block: Block, dependencies: list[Dependency], followed: Sequence[Terminal] = ()) -> None:
-        mend_schedule()
+        if patches.is_applied("schedules"):
+            schedules.adopt(get_working_tape())
+        patches.warn_of_missing(get_working_tape())
         constants = [each for each in dependencies if isinstance(each, fd.Constant)]
         for constant in constants:
             link_constant(constant)
         self.untracked = Untracked(unique([*constants, *followed]))
         for dependency in dependencies:
-            link(dependency)
+            tie_to_whole(dependency)
             block.add_dependency(dependency)
-            if among(dependency, followed) and place(dependency):
+            if among(dependency, followed) and whole_of(dependency):
                 reread(dependency)
                 block.get_dependencies()[-1].save_output(overwrite=False)
         self._dependencies, self._variables = dependencies, block.get_dependencies()
 
     def __call__(self, inputs: list[Any]) -> Values:
         """Their stand-ins, from what pyadjoint hands to the block."""
+        patches.warn_of_missing(get_working_tape())
         require_kept(self._variables)
         return Values(self.untracked(zip(self._dependencies, inputs, strict=True)))
+
+
+def require_kept(variables: list[Any]) -> None:
+    """Raise if a checkpoint schedule has dropped the value of one of these block variables."""
+    if any(variable.checkpoint is None for variable in variables):
+        raise NotImplementedError(
+            "a checkpoint schedule has dropped a value that is needed, as it does for tangents, Hessians and a part of "
+            "a Function as a control; record the tape without `enable_checkpointing`"
+        )

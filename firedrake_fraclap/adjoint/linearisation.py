@@ -13,9 +13,10 @@ from functools import cached_property
 import firedrake as fd
 import numpy as np
 
+from ..compat.storage import arrays
 from ..discretisation.loads import Data, load_form
 from ..discretisation.scalars import scalar_derivative
-from ..discretisation.terminals import Values, among, arrays
+from ..discretisation.terminals import Values, among
 from ..parallel.collective import largest
 from ..quadrature.rule import Array
 from .call import Call, Dependency

@@ -11,25 +11,25 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.adjoint_utils.checkpointing import maybe_disk_checkpoint
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat, annotate_tape, get_working_tape, stop_annotating
 from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
+from ..compat.internals import broken_space
+from ..compat.storage import Field, agree_on_halos
+from ..compat.tape import checkpoint, tangent_of
 from ..discretisation.scalars import is_real_function
-from ..discretisation.terminals import LIVE, Field, Values, agree_on_halos, terminals, unique
+from ..discretisation.terminals import LIVE, Values, terminals, unique
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 from .block import RefusingBlock, Relevant
 from .call import Dependency, geometry, never_differentiable
 from .inputs import Inputs
-from .parts import direction_of
 from .sources import Direction, derivative, real_gradient, zero_gradient
 
 _NUDGE = 1e-4  # of a cell: far above the rounding in its coordinates
-_SAME_NODES = {None: "gll", "spectral": "gll"}  # the variant of DQ that has the nodes of a variant of Q
 
 
 class NodalMap(ABC):
@@ -114,7 +114,7 @@ class NodalMeans(NodalMap):
         self.space, self._name, self._expression = V, name, _inside_cells(expression, V.mesh())
         self._fixed = {key: number for key, number in fixed.items() if isinstance(number, AdjFloat)}
         self.dependencies = unique([*terminals(expression), *self._fixed.values(), geometry(V.mesh())])
-        self._broken = _broken_space(V)
+        self._broken = broken_space(V)
         with stop_annotating():
             self._cells = self._sums(np.ones_like(fd.Function(self._broken).dat.data_ro))
 
@@ -178,7 +178,7 @@ class NodalBlock(RefusingBlock):
     def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
         values = self._values(inputs)
         with values.on_mesh(self._map.space.mesh()):
-            return maybe_disk_checkpoint(_field(self._map.space, self._map.value(values)))
+            return checkpoint(_field(self._map.space, self._map.value(values)))
 
     def evaluate_adj_component(
         self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
@@ -215,7 +215,7 @@ class NodalBlock(RefusingBlock):
     def _directions(self) -> list[Direction]:
         changes = [variable.tlm_value for variable in self.get_dependencies()]
         moved = [(self._differentiable(index), change) for index, change in enumerate(changes) if change is not None]
-        return [(each, direction_of(each, change)) for each, change in moved]
+        return [(each, tangent_of(each, change)) for each, change in moved]
 
     def _differentiable(self, index: int) -> Field:
         dependency = self._map.dependencies[index]
@@ -233,14 +233,6 @@ def _inside_cells(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
     return (
         ufl.replace(expression, {each: ufl.replace(each, moved) for each in conditions}) if conditions else expression
     )
-
-
-def _broken_space(V: WithGeometry) -> WithGeometry:
-    """The same nodes, cell by cell. Firedrake has no broken elements on hexahedra."""
-    if V.mesh().ufl_cell() != ufl.hexahedron:
-        return V.broken_space()
-    variant = V.ufl_element().variant()
-    return fd.FunctionSpace(V.mesh(), "DQ", V.ufl_element().degree(), variant=_SAME_NODES.get(variant, variant))
 
 
 def _field(space: WithGeometry, nodal: Array | float, out: Field | None = None) -> Field:

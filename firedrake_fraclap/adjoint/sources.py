@@ -8,16 +8,15 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from pyop2 import op2
 from ufl.algorithms import expand_derivatives
 
+from ..compat.storage import Field, copy_of
+from ..compat.weighted_sums import reinterpolate, with_new_cofunctions
 from ..discretisation.boundary import Boundary, BoundaryData
-from ..discretisation.scalars import Scalar, is_real_function, scalar, scalar_derivative
-from ..discretisation.sums import reinterpolate, with_new_cofunctions
-from ..discretisation.terminals import LIVE, Field, Values, among, terminals
+from ..discretisation.scalars import Scalar, is_real_function, is_real_space, scalar, scalar_derivative
+from ..discretisation.terminals import LIVE, Values, among, terminals
 from ..parallel.collective import total
 from ..quadrature.rule import Array
-from .parts import copy_of
 
 NO_SECOND_DERIVATIVE = (
     "data with A(u) or interpolate(u, V) in it has no second derivative; for a Hessian, tape A.apply(u) or "
@@ -128,8 +127,8 @@ class BoundaryDerivatives:
     def _require_transpose(self, field: fd.Function, weights: Array, gradient: fd.Cofunction) -> None:
         """Where an expression jumps, Firedrake's interpolation takes one cell's value, but its adjoint the mean."""
         noise, random, backward = copy_of(field), np.random.default_rng(field.comm.rank), 0.0
-        for dat, slopes in zip(noise.dat, gradient.dat, strict=True):
-            dat.data_wo[...] = 0.0 if isinstance(dat, op2.Global) else random.standard_normal(dat.data_ro.shape)
+        for dat, slopes, space in zip(noise.dat, gradient.dat, field.function_space(), strict=True):
+            dat.data_wo[...] = 0.0 if is_real_space(space) else random.standard_normal(dat.data_ro.shape)
             backward += (dat.data_ro * slopes.data_ro).sum()
         terms = weights * self.tangent([(field, noise)])
         forward, backward, size = total(field.comm, [terms.sum(), backward, np.abs(terms).sum()])

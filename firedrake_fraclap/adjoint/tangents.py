@@ -5,9 +5,10 @@ from __future__ import annotations
 import firedrake as fd
 import numpy as np
 
+from ..compat.storage import Field
 from ..discretisation.loads import Data, Source
 from ..discretisation.scalars import scalar
-from ..discretisation.terminals import Field, among
+from ..discretisation.terminals import among
 from ..operations.lifting import Lifting
 from ..parallel.collective import anywhere
 from ..solvers.pencil import Product

@@ -11,11 +11,13 @@ import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 
+from ..compat.internals import given_data
+from ..compat.storage import Field, agree_on_halos, vector_layout
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from .forms import as_constant, is_conforming
 from .scalars import is_real_function
-from .terminals import Field, agree_on_halos, terminals
+from .terminals import terminals
 
 BoundaryData: TypeAlias = ufl.core.expr.Expr | float
 Conditions: TypeAlias = str | fd.DirichletBC | Sequence[fd.DirichletBC] | None
@@ -61,7 +63,7 @@ class Boundary:
         self, V: WithGeometry, conditions: list[fd.DirichletBC] | None, also_fixed: NDArray[np.bool_] | None = None
     ) -> None:
         self.conditions, self._given, self.comm = conditions, conditions or [], V.comm
-        self._shape = (V.dof_dset.layout_vec.getLocalSize() // V.block_size, V.block_size)
+        self._shape = (vector_layout(V).getLocalSize() // V.block_size, V.block_size)
         mask = np.zeros(self._shape, dtype=bool) if also_fixed is None else also_fixed.reshape(self._shape).copy()
         self._places: list[tuple[NDArray[np.integer], slice]] = []
         self.bcs = _whole_boundary(V) if conditions is None else conditions
@@ -88,7 +90,8 @@ class Boundary:
         """The present data on the fixed degrees of freedom."""
         if not self._given:
             return np.zeros(len(self.fixed))
-        agree_on_halos(self.comm, terminals(*self.expressions()))
+        if self.comm.size > 1:
+            agree_on_halos(self.comm, terminals(*self.expressions()))
         return self._collect([bc.function_arg for bc in self._given])
 
     def values_of(self, expressions: list[BoundaryData]) -> Array:
@@ -133,13 +136,10 @@ class Boundary:
 
 
 def _data_of(bc: fd.DirichletBC) -> BoundaryData:
-    """What it was given. Firedrake keeps an expression, and a taped float, only under private names."""
-    given, update = bc._original_arg, getattr(bc, "_function_arg_update", None)
-    if update is not None:
-        interpolator = getattr(getattr(update, "func", None), "__self__", None)
-        return getattr(interpolator, "operand", given)
-    if not (isinstance(given, float) and hasattr(given, "block_variable") and float(given) == bc.function_arg):
-        return bc.function_arg
+    """Return the expression that a condition was given. A taped float becomes a Constant that the tape links to it."""
+    given = given_data(bc)
+    if not (isinstance(given, float) and hasattr(given, "block_variable")):
+        return given
     if getattr(bc, "fraclap_float", None) is not given:
         shape = bc.function_space().value_shape
         constant = as_constant("the data of `bcs`", given)

@@ -10,16 +10,20 @@ from typing import Any, TypeAlias
 import firedrake as fd
 import numpy as np
 import ufl
-from firedrake.functionspaceimpl import RestrictedFunctionSpace, WithGeometry
-from firedrake.utils import complex_mode
+from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
+from petsc4py import PETSc
 from ufl.core.expr import Expr
 
 from ..checks import real_number
+from ..compat.internals import is_restricted
+from ..compat.storage import arrays
 from .scalars import is_real_space
-from .terminals import Values, arrays, has_arguments, require_on_mesh, terminals
+from .terminals import Values, has_arguments, require_on_mesh, terminals
 
 Coefficient: TypeAlias = Expr | ArrayLike
+
+complex_mode = np.dtype(PETSc.ScalarType).kind == "c"
 
 _NONCONFORMING = ("Morley", "Crouzeix-Raviart")  # whatever Sobolev space UFL lists them under
 
@@ -35,11 +39,11 @@ def check_space(V: object) -> None:
         )
     if complex_mode:
         raise ValueError("complex builds of PETSc are not supported; use a real build of Firedrake")
-    if type(V.ufl_element()).__name__ == "MixedElement":
+    if type(V.ufl_element()) is fd.MixedElement:
         raise ValueError("V is a mixed space, which is not supported; make one operator for each of its parts")
     if is_real_space(V):
         raise ValueError('V is the "R" space, which has no Laplacian; use a finite element space')
-    if isinstance(V.topological, RestrictedFunctionSpace):
+    if is_restricted(V):
         raise ValueError("V is a restricted space; pass the whole space, and the boundary conditions as `bcs`")
     if V.component is not None:
         raise ValueError("V is one component of a vector space; pass V.collapse()")

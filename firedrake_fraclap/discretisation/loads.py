@@ -10,16 +10,15 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
-from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
+from ..compat.storage import agree_on_halos, arrays
 from ..parallel.collective import anywhere, collectively, require_same
 from ..quadrature.rule import Array
 from .forms import Forms, as_constant
 from .system import System
-from .terminals import agree_on_halos, arrays, has_arguments, require_finite, require_on_mesh, terminals
+from .terminals import has_arguments, require_finite, require_on_mesh, terminals
 
 Source: TypeAlias = fd.Function | ufl.BaseForm
 """Checked data: a Function on the space, a one-form or a Cofunction."""
@@ -62,7 +61,7 @@ def check_source(name: str, f: AnySource, forms: Forms) -> Source:
             raise ValueError(f"{name} must be linear in TestFunction(V) alone, on the operator's own space and mesh")
         require_on_mesh(name, f, V.mesh())
         return fd.Cofunction(V.dual()) if isinstance(f, ufl.ZeroBaseForm) else f
-    f = _expression(name, f, V)
+    f = check_expression(name, f, V)
     if isinstance(f, ufl.classes.Zero):
         return fd.Cofunction(V.dual())
     return load_form(f, forms)
@@ -73,23 +72,7 @@ def stands_for_function(f: ufl.BaseForm) -> bool:
     return isinstance(f, Expr) and not any(isinstance(each, ufl.Argument) for each in f.arguments())
 
 
-def check_operand(u: Expr | float, forms: Forms) -> Expr:
-    """``u`` as the operand of ``A(u)``. It may be linear in a trial function."""
-    if isinstance(u, Expr) and has_arguments(u):
-        trial, *others = extract_type(u, ufl.Argument, base_form_op_as_expr=True)
-        if others or trial.number() != 1:
-            raise ValueError("u contains a test function; A is symmetric, so let it act on the other factor")
-        stand_in = ufl.replace(u, {trial: fd.Function(trial.function_space())})
-        try:
-            check_form_arity(fd.inner(u, stand_in) * fd.dx(forms.V.mesh()), (trial,))
-        except ArityMismatch as error:
-            raise ValueError("u must be linear in its trial function; use a Function, and solve F == 0") from error
-        _expression("u", stand_in, forms.V)
-        return u
-    return _expression("u", u, forms.V)
-
-
-def _expression(name: str, f: Expr | float, V: WithGeometry) -> Expr:
+def check_expression(name: str, f: Expr | float, V: WithGeometry) -> Expr:
     if not isinstance(f, Expr):
         if not np.isscalar(f) or isinstance(f, str):
             raise TypeError(

@@ -12,6 +12,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from ..compat.internals import basis_contents
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..solvers.nullspace import NullSpace, NullVectors, floating_constants, null_defect
@@ -36,10 +37,10 @@ def check_nullspace(V: WithGeometry, nullspace: object) -> GivenNullSpace:
         return GivenNullSpace([], constant=False)
     if not isinstance(nullspace, fd.VectorSpaceBasis):
         raise TypeError(f"nullspace must be a VectorSpaceBasis, not {type(nullspace).__name__}")
-    # The public nullspace() would insist on orthonormal vectors, which we do not need.
-    if any(vector.function_space() != V for vector in nullspace._vecs):
+    vectors, constant = basis_contents(nullspace)
+    if any(vector.function_space() != V for vector in vectors):
         raise ValueError("nullspace holds a Function from another space or mesh; build its vectors on V")
-    return GivenNullSpace(list(nullspace._vecs), bool(nullspace._constant))
+    return GivenNullSpace(vectors, constant)
 
 
 class Modes:

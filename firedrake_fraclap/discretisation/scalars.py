@@ -11,7 +11,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_type
 
 from ..checks import real_number
-from .terminals import Values, among, arrays, terminals
+from ..compat.storage import arrays
+from .terminals import Values, among, terminals
 
 Scalar: TypeAlias = float | ufl.core.expr.Expr
 

@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
+from ..compat.storage import agree_on_halos, arrays, exchange_vectors
 from ..parallel.collective import anywhere, collectively, largest
 from ..quadrature.rule import Array
 from ..solvers.errors import MASS_NOT_DEFINITE, NOT_DEFINITE
@@ -18,7 +19,7 @@ from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
 from .modes import GivenNullSpace, Modes
-from .terminals import Values, agree_on_halos, arrays, exchange_vectors, require_finite, terminals, unique
+from .terminals import Values, require_finite, terminals, unique
 from .transfers import descents
 from .watch import Watch
 

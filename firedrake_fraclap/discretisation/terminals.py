@@ -2,26 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 import ufl
-from mpi4py import MPI
-from pyop2 import op2
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.domain import extract_domains
 
-from ..parallel.collective import anywhere, total
+from ..compat.storage import Terminal
+from ..compat.weighted_sums import interpolates_sum, with_weights
+from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-from .sums import interpolates_sum, with_weights
 
 T = TypeVar("T")
-
-Field: TypeAlias = fd.Function | fd.Cofunction
-Terminal: TypeAlias = Field | fd.Constant
 
 
 def terminals(*objects: object) -> list[Terminal]:
@@ -48,15 +44,6 @@ def unique(objects: Iterable[T]) -> list[T]:
 def among(item: object, group: Iterable[object]) -> bool:
     """``item in group``, by identity."""
     return any(item is each for each in group)
-
-
-def _dats(terminal: Terminal) -> list[op2.Dat | op2.Global]:
-    return [terminal.dat] if isinstance(terminal, fd.Constant) else list(terminal.dat)
-
-
-def arrays(terminal: Terminal) -> list[Array]:
-    """Read-only views of the values that this rank owns."""
-    return [dat.data_ro for dat in _dats(terminal)]
 
 
 def require_finite(name: str, values: Iterable[Array]) -> None:
@@ -109,40 +96,6 @@ def _meshes_read(expression: ufl.core.expr.Expr) -> list[fd.MeshGeometry]:
     if not expression.ufl_operands:
         return list(extract_domains(expression))
     return [mesh for operand in expression.ufl_operands for mesh in _meshes_read(operand)]
-
-
-def agree_on_halos(comm: MPI.Comm, some: list[Terminal], written: Container[int] = ()) -> None:
-    """Make all ranks exchange the halos that any of them would, or that have the positions ``written`` on any.
-
-    After a write on one rank alone, the ranks disagree on that, and the next assembly would hang.
-    """
-    if comm.size == 1:
-        return
-    dats = [(i, dat) for i, each in enumerate(some) for dat in _dats(each) if hasattr(dat, "halo_valid")]
-    for (_, dat), stale in zip(dats, total(comm, [i in written or not dat.halo_valid for i, dat in dats]), strict=True):
-        if stale:
-            dat.halo_valid = False
-    for each in some:
-        exchange_vectors(each)
-
-
-def exchange_vectors(terminal: Terminal) -> Terminal:
-    """Bring the halos of its vector fields up to date, or for a component that of its whole.
-
-    PyOP2 cannot exchange the halo of a component alone, and counts it as valid once the component is made.
-    """
-    for dat in _dats(terminal):
-        if isinstance(dat, op2.DatView):
-            dat.halo_valid = False
-        if isinstance(dat, op2.DatView) or (isinstance(dat, op2.Dat) and dat.cdim > 1):
-            dat.data_ro_with_halos  # noqa: B018
-    return terminal
-
-
-def share_data(first: Field, second: Field) -> bool:
-    """Whether one is the other, a part of it, or another part of the same field."""
-    own, other = ([dat._parent if isinstance(dat, op2.DatView) else dat for dat in f.dat] for f in (first, second))
-    return any(among(dat, other) for dat in own)
 
 
 class Values:

@@ -7,11 +7,13 @@ from collections.abc import Iterator
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.mg import interface, utils
 from numpy.typing import NDArray
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..checks import warn
+from ..compat.internals import coarser_meshes, prolongation_matrix
+from ..compat.releases import MissingUpstreamName
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from ..solvers.shifted.hierarchy import Descent
@@ -26,15 +28,19 @@ _ROUNDED_WEIGHT = 1e-10  # the weights are of order one
 def descents(V: WithGeometry, boundary: Boundary, elastic: bool) -> list[Descent]:
     """Down to degree 1, and from there down a ``MeshHierarchy``, as far as ``V`` has either."""
     found, free = [], boundary.free
-    for geometric, spaces, transfer in (False, lower_degrees, _embedding), (True, _coarser_meshes, _prolongation):
+    kinds = (False, lower_degrees, _embedding), (True, _on_coarser_meshes, prolongation_matrix)
+    for geometric, spaces, transfer in kinds:
         matrices = []
-        for coarse in spaces(V):
-            scalar = transfer(one_component(coarse), one_component(V))
-            matrix, coarse_free = _restricted(scalar, V.block_size, free, boundary.block_size)
-            if not anywhere(V.comm, len(coarse_free)):
-                break
-            matrices.append(matrix)
-            V, free = coarse, coarse_free
+        try:
+            for coarse in spaces(V):
+                scalar = transfer(one_component(coarse), one_component(V))
+                matrix, coarse_free = _restricted(scalar, V.block_size, free, boundary.block_size)
+                if not anywhere(V.comm, len(coarse_free)):
+                    break
+                matrices.append(matrix)
+                V, free = coarse, coarse_free
+        except MissingUpstreamName as error:
+            warn(f"GAMG makes the coarse levels, because {error}", RuntimeWarning)
         if matrices:
             found.append(Descent(matrices, smooth_vectors(V, free, elastic), geometric))
     return found
@@ -44,30 +50,17 @@ def _embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
     return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
 
 
-def _coarser_meshes(V: WithGeometry) -> Iterator[WithGeometry]:
-    """Lagrange elements on a nested hierarchy that is not extruded, for as long as each mesh lies in the next."""
-    hierarchy, level = utils.get_level(V.mesh())
-    if hierarchy is None or not hierarchy.nested or hierarchy.refinements_per_level != 1:
-        return
+def _on_coarser_meshes(V: WithGeometry) -> Iterator[WithGeometry]:
+    """Yield ``V`` on each coarser mesh of its hierarchy, for as long as the finer mesh still lies in that one."""
     if V.mesh().extruded or V.ufl_element().family() not in CONTINUOUS:
         return
-    for index in range(int(level), 0, -1):
-        coarse = V.reconstruct(mesh=hierarchy[index - 1])
-        if coarse.dim() < _COARSEST * V.block_size:
-            return
-        if not _lies_in(hierarchy[index], coarse.mesh(), hierarchy.fine_to_coarse_cells[index]):
+    fine = V.mesh()
+    for mesh, parents in coarser_meshes(fine):
+        coarse = V.reconstruct(mesh=mesh)
+        if coarse.dim() < _COARSEST * V.block_size or not _lies_in(fine, mesh, parents):
             return
         yield coarse
-
-
-def _prolongation(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
-    """Firedrake's, made without its cache of the nodes' locations, which does not follow a mesh that moves."""
-    caches, name = fine.mesh().geometric_shared_data_cache, "hierarchy_physical_node_locations"
-    cached = caches.pop(name, {})
-    try:
-        return interface.assemble_prolongation_aij(coarse, fine).petscmat
-    finally:
-        caches[name] = cached
+        fine = mesh
 
 
 def _lies_in(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, parents: NDArray[np.integer]) -> bool:

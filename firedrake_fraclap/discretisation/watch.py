@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..compat.storage import Terminal, arrays
 from ..quadrature.rule import Array
-from .terminals import Terminal, Values, arrays
+from .terminals import Values
 
 
 class Watch:

@@ -8,19 +8,20 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
+from firedrake import ConvergenceError
 from firedrake.adjoint.covariance_operator import WhiteNoiseGenerator
-from firedrake.exceptions import ConvergenceError
 from numpy.typing import NDArray
 
 from ..adjoint.call import NO_MESH, Dependency, geometry
 from ..adjoint.nodal import NodalMap
 from ..adjoint.sources import Direction
+from ..compat.storage import Field
 from ..discretisation.loads import Data
-from ..discretisation.terminals import Field, Values, among, terminals, unique
+from ..discretisation.terminals import Values, among, terminals, unique
 from ..discretisation.watch import Watch
 from ..operations.arguments import LEAST_TOL
 from ..operations.calculus import Calculus
-from ..operations.state import Moment, State
+from ..operations.state import Snapshot, State
 from ..parallel.collective import anywhere, largest, total
 from ..quadrature.functions import InversePower
 from ..quadrature.rule import Array
@@ -70,7 +71,7 @@ class Variance(NodalMap):
     def value(self, values: Values) -> Array:
         state = self._state
         if anywhere(state.comms.world, self._watch.changed(values)):
-            with state.call(Moment(values)):
+            with state.call(Snapshot(values)):
                 self._nodal = state.system.boundary.join(_Estimator(state, self._sampling)() ** self._power)
             state.release()
             self._watch.accept(values)

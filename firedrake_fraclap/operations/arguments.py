@@ -8,7 +8,6 @@ from collections.abc import Iterable, Mapping
 import firedrake as fd
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.preconditioners.base import PCSNESBase
 from mpi4py import MPI
 
 from ..checks import positive_integer, real_number
@@ -143,7 +142,7 @@ def _is_firedrake_pc(name: object) -> bool:
         kind = pkgutil.resolve_name(str(name))
     except (ImportError, AttributeError, ValueError):
         return False  # PETSc knows more ways to find a class, and says so if it cannot
-    return isinstance(kind, type) and issubclass(kind, PCSNESBase)
+    return isinstance(kind, type) and issubclass(kind, fd.PCSNESBase)
 
 
 def check_out(out: object, V: WithGeometry) -> None:

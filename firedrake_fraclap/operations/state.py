@@ -10,14 +10,14 @@ from dataclasses import dataclass, replace
 
 import firedrake as fd
 import numpy as np
-from firedrake.exceptions import ConvergenceError
+from firedrake import ConvergenceError
 from mpi4py import MPI
 from petsc4py import PETSc
 from pyadjoint import stop_annotating
 
+from ..compat.weighted_sums import with_new_cofunctions
 from ..discretisation.loads import Data, Source, assemble_load, check_values
 from ..discretisation.locations import locations
-from ..discretisation.sums import with_new_cofunctions
 from ..discretisation.system import System
 from ..discretisation.terminals import LIVE, Values, require_finite
 from ..parallel.collective import collectively, total
@@ -50,7 +50,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Moment:
+class Snapshot:
     """The data that a call works with: stand-ins for the user's Functions and Constants, and the boundary values.
 
     By default all is as it is now.
@@ -60,7 +60,7 @@ class Moment:
     boundary_values: Array | None = None
 
 
-NOW = Moment()
+NOW = Snapshot()
 
 
 class State:
@@ -74,7 +74,7 @@ class State:
         self._inhomogeneous = False
         self._built: tuple[Engine, CommonNumbering] | None = None
         self._lifting: Lifting | None = None
-        self._moments: list[Moment] = []  # of the calls under way, for A(u) in a source makes one inside another
+        self._snapshots: list[Snapshot] = []  # of the calls under way, for A(u) in a source makes one inside another
         self._calls = 0
         with self.aside():
             pass  # so that bad data is refused at once
@@ -93,22 +93,22 @@ class State:
         return self._lifting
 
     @contextmanager
-    def call(self, moment: Moment = NOW) -> Iterator[None]:
+    def call(self, snapshot: Snapshot = NOW) -> Iterator[None]:
         """One public call: up to date, off the tape, with fresh statistics and Firedrake's error for a failure."""
-        outermost, start = not self._moments, time.perf_counter()
+        outermost, start = not self._snapshots, time.perf_counter()
         if outermost:
             self.stats, self._unreported = replace(self._unreported, solve_time=0.0), Stats()
             start -= self.stats.setup_time
-        self._moments.append(moment)
+        self._snapshots.append(snapshot)
         self._calls += 1
         try:
-            with stop_annotating(), moment.values.on_mesh(self.system.V.mesh()):
-                self._refresh(moment)
+            with stop_annotating(), snapshot.values.on_mesh(self.system.V.mesh()):
+                self._refresh(snapshot)
                 yield
         except SolveFailure as failure:
             raise ConvergenceError(str(failure)) from failure.__cause__
         finally:
-            self._moments.pop()
+            self._snapshots.pop()
             if outermost:
                 self.stats.solve_time = time.perf_counter() - start - self.stats.setup_time
 
@@ -124,12 +124,12 @@ class State:
 
     @contextmanager
     def assembling(self) -> Iterator[None]:
-        """Assembly of the user's forms, in which ``A(u)`` may call this operator at another moment."""
+        """Assembly of the user's forms, in which ``A(u)`` may call this operator at another snapshot."""
         calls = self._calls
         with collectively(self.comms.across):
             yield
         if self._calls != calls:
-            self._refresh(self._moments[-1])
+            self._refresh(self._snapshots[-1])
 
     def read(self, name: str, source: Source, less_lifting: bool = False) -> Data:
         """The data of a checked source."""
@@ -157,17 +157,17 @@ class State:
         self.system.release()
         collect_garbage(self.comms.mesh)
 
-    def _refresh(self, moment: Moment) -> None:
+    def _refresh(self, snapshot: Snapshot) -> None:
         start, names = time.perf_counter(), self.system.NAMES
-        own = self.system.stale(moment.values)
+        own = self.system.stale(snapshot.values)
         flags = total(self.comms.world, [name in own for name in names], MPI.MAX)
         if flags.any() or self._built is None:
             self._drop_engine()
             with PETSc.Log.Event("FracLapSetUp"):
-                self._rebuild([name for name, flag in zip(names, flags, strict=True) if flag], moment.values)
+                self._rebuild([name for name, flag in zip(names, flags, strict=True) if flag], snapshot.values)
             self.stats.setup_time += time.perf_counter() - start
         self.stats.unknowns = self.system.matrices.pencil.size
-        given = moment.boundary_values
+        given = snapshot.boundary_values
         self._take_boundary_values(self.system.boundary.values() if given is None else given)
 
     def _take_boundary_values(self, values: Array) -> None:

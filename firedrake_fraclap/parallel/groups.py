@@ -13,6 +13,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from ..compat.petsc import keep_an_object_on
 from ..quadrature.rule import Array
 from ..quadrature.scheme import BATCH
 from .ensemble import CommonNumbering, Communicators
@@ -53,9 +54,7 @@ def _topology(comm: MPI.Intracomm) -> _Topology:
         topology = _Topology(comm.allgather(node.bcast(comm.rank)), comm.allreduce(memory, op=MPI.MIN))
         node.Free()
         comm.Set_attr(_keyval(), topology)
-        if comm.size > 1 and comm == PETSc.COMM_WORLD.tompi4py():
-            # PETSc hangs at exit if only some ranks still have an object there, so all keep one.
-            PETSc.Vec().create(comm).incRef()
+        keep_an_object_on(comm)
     return topology
 
 

@@ -12,10 +12,10 @@ from ..discretisation.boundary import Boundary
 from ..discretisation.forms import Forms, check_space, is_conforming
 from ..discretisation.modes import GivenNullSpace
 from ..discretisation.system import System
+from ..forms.fields import Mask
 from ..operations.state import Settings, State
 from ..parallel.ensemble import Communicators
 from ..solvers.shifted.options import Options
-from ..variational.fields import Mask
 
 _TOL = 1e-10  # of the shifted solves, so that a map is linear and symmetric as far as MINRES can tell
 

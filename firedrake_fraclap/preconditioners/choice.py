@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..checks import warn
+from ..nonlinear.preconditioning import Preconditioning, Progress
 from ..parallel.collective import anywhere
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
-from ..variational.preconditioning import Preconditioning, Progress
 from .factors import Factors, NoFactors
 from .symbol_inverse import SymbolInverse
 

@@ -9,13 +9,13 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from ..forms.fields import Mask
+from ..forms.jacobian import Jacobian
 from ..parallel.collective import anywhere, everyone, largest
 from ..parallel.groups import rank_memory
 from ..parallel.memory import address_space
 from ..quadrature.rule import Array
 from ..solvers.shifted.factors import PACKAGES, fill
-from ..variational.fields import Mask
-from ..variational.jacobian import Jacobian
 from .stand_in import StandIn
 
 _SHARE_OF_MEMORY = 0.5

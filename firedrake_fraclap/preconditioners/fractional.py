@@ -11,13 +11,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..checks import warn
+from ..forms.conditions import DIFFERENT, Conditions
+from ..forms.fields import Indices
+from ..forms.operand import operands_in
+from ..nonlinear.options import FRACTIONAL_PC
+from ..nonlinear.preconditioning import Preconditioning
 from ..operations.state import State
 from ..quadrature.rule import Array
-from ..variational.conditions import DIFFERENT, Conditions
-from ..variational.fields import Indices
-from ..variational.operand import operands_in
-from ..variational.options import FRACTIONAL_PC
-from ..variational.preconditioning import Preconditioning
 from .choice import METHODS, Choice
 from .factors import Factors
 from .lifetime import Context

@@ -6,13 +6,13 @@ import firedrake as fd
 import numpy as np
 
 from ..discretisation.loads import Data
+from ..forms.fields import Mask, Part, components_of, fields_of, same_space, set_values
+from ..forms.jacobian import Jacobian
+from ..nonlinear.preconditioning import Preconditioning
 from ..operations.state import State
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..quadrature.symbols import Entries, fit_reciprocal
-from ..variational.fields import Mask, Part, components_of, fields_of, same_space, set_values
-from ..variational.jacobian import Jacobian
-from ..variational.preconditioning import Preconditioning
 from .auxiliary import laplacian_on
 from .symbol_fit import ROUGH, Probes
 from .symbol_inverse import SymbolInverse

@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-import petsctools
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from ..compat.petsc import options_database
 from ..discretisation.loads import Data
 from ..discretisation.modes import bounding_box
+from ..forms.fields import fields_of
 from ..operations import arguments
 from ..operations.calculus import Calculus
 from ..operations.state import State
@@ -25,7 +26,6 @@ from ..quadrature.rule import Array
 from ..quadrature.sums import RoughInverseSum
 from ..quadrature.symbols import RoughPower
 from ..solvers.errors import NOT_DEFINITE
-from ..variational.fields import fields_of
 from .auxiliary import laplacian_on
 from .lifetime import Context
 from .views import MatrixView, view_of_form
@@ -143,7 +143,7 @@ def _checked_options(prefix: str) -> dict[str, tuple[float, ...]]:
 
 def _numbers(name: str, default: tuple[float, ...]) -> tuple[float, ...]:
     """An option that is a number, numbers between commas, or a list, a tuple or an array of numbers."""
-    options = petsctools.Options()
+    options = options_database()
     if name not in options:
         return default
     value = options[name]

@@ -8,13 +8,14 @@ from typing import TypeAlias
 import numpy as np
 from petsc4py import PETSc
 
+from ..compat.storage import vector_layout
+from ..forms.fields import Indices, Mask, fields_of
+from ..forms.jacobian import Jacobian
+from ..forms.link import Link
+from ..forms.sparse import Sparse
 from ..quadrature.poles import few_poles
 from ..quadrature.rule import Array
 from ..solvers.pencil import Pencil
-from ..variational.fields import Indices, Mask, fields_of
-from ..variational.jacobian import Jacobian
-from ..variational.link import Link
-from ..variational.sparse import Sparse
 
 Linear: TypeAlias = dict[int, PETSc.Mat]
 """A linear function of the stand-in's fields: the matrix that multiplies each."""
@@ -32,7 +33,7 @@ class StandIn:
     def __init__(self, jacobian: Jacobian, error: float) -> None:
         self._error, self._comm = error, jacobian.space.comm
         self._fields = fields_of(jacobian.space)
-        self._sizes = [field.space.dof_dset.layout_vec.getSizes() for field in self._fields]
+        self._sizes = [vector_layout(field.space).getSizes() for field in self._fields]
         self._rows = [self._by_unknown(jacobian.local, row) for row in range(len(self._fields))]
         self.poles: list[int] = []
         results: list[Linear] = []
@@ -43,7 +44,7 @@ class StandIn:
             for matrix, result in zip(by_results, results, strict=True):
                 load = _sum(load, _times(matrix.blocks[0, 0].mat, result)) if matrix.blocks else load
             system = link.state.system
-            to_free = self._selection(system.boundary.free, system.V.dof_dset.layout_vec.getSizes())
+            to_free = self._selection(system.boundary.free, vector_layout(system.V).getSizes())
             results.append(_times(to_free.transpose(PETSc.Mat()), self._respond(link, _times(to_free, load))))
             for (row, _), block in output.blocks.items():
                 self._rows[row] = _sum(self._rows[row], _times(block.mat, results[-1]))

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..discretisation.loads import Data
 from ..discretisation.system import System
+from ..forms.fields import Indices
 from ..operations.calculus import Calculus
 from ..operations.powers import Apply, Solve
 from ..operations.state import State
 from ..quadrature.functions import ShiftedInverses
 from ..quadrature.rule import Array, log_grid
 from ..quadrature.symbols import InverseEntries, Symbol, fit_symbol
-from ..variational.fields import Indices
 from .views import Operator
 
 _PROBES = 6  # vectors, each rich in another part of the spectrum
@@ -70,12 +70,12 @@ class Fit:
     ) -> None:
         self._operator, self.places, state = operator, places, operator.state
         self._count = count = _like_components(state.system)
-        with state.call(operator.moment):
+        with state.call(operator.snapshot):
             if state not in probes or probes[state].engine() is not state.calculus.engine:
                 probes[state] = Probes(state.calculus, count)
         own, rows = probes[state], [each[c::count] for each in places for c in range(count)]
         responses = np.array([[respond(column, z[::count], rows) for z in own.vectors] for column in rows])
-        with state.call(operator.moment):
+        with state.call(operator.snapshot):
             calculus = state.calculus
             symbol = fit_symbol(responses.transpose(2, 0, 1), lambda power: own.moments(calculus, power), powers)
         self.symbol = symbol if symbol.is_regular(own.lam) else symbol.uncoupled()
@@ -94,7 +94,7 @@ class Fit:
         )
         result = np.zeros((len(self.places), len(self.places[0]) // count, count))
         on_null_space = np.linalg.inv(symbol(self._lowest))[0]
-        with state.call(self._operator.moment):
+        with state.call(self._operator.snapshot):
             calculus = state.calculus
             for part, places in enumerate(self.places):
                 groups = self._equal_entries(symbol, range(part * count, (part + 1) * count))

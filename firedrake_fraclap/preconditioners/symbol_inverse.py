@@ -6,11 +6,12 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..compat.storage import vector_layout
 from ..discretisation.scalars import is_real_space
+from ..forms.fields import Indices, Mask, atoms_of, local_values, parts_of, same_space
 from ..operations.state import State
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
-from ..variational.fields import Indices, Mask, atoms_of, local_values, parts_of, same_space
 from .symbol_fit import Fit, Probes
 from .views import MatrixView
 
@@ -90,5 +91,5 @@ class SymbolInverse:
 
 def _mass_diagonal(V: WithGeometry) -> Array:
     if is_real_space(V):
-        return np.ones(V.dof_dset.layout_vec.getLocalSize())
+        return np.ones(vector_layout(V).getLocalSize())
     return local_values(fd.assemble(fd.inner(fd.TrialFunction(V), fd.TestFunction(V)) * fd.dx(V.mesh()), diagonal=True))

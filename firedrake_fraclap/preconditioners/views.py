@@ -13,20 +13,20 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.matrix_free.operators import ImplicitMatrixContext
 from petsc4py import PETSc
 
-from ..operations.state import Moment, State
+from ..forms.conditions import fixed_mask, given_pieces
+from ..forms.fields import Indices, Mask, Overlap, local_values
+from ..forms.operand import operands_in
+from ..nonlinear.preconditioning import CONTEXT_KEY, Preconditioning
+from ..operations.state import Snapshot, State
 from ..quadrature.rule import Array
 from ..solvers.pencil import Product
-from ..variational.conditions import fixed_mask, given_pieces
-from ..variational.fields import Indices, Mask, Overlap, local_values
-from ..variational.operand import operands_in
-from ..variational.preconditioning import CONTEXT_KEY, Preconditioning
 
 
 class Operator(Protocol):
     """An operator in a form, as it was last evaluated."""
 
     state: State
-    moment: Moment
+    snapshot: Snapshot
     power: float
 
 

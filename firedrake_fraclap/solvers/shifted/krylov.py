@@ -9,6 +9,7 @@ from contextlib import contextmanager
 import numpy as np
 from petsc4py import PETSc
 
+from ...compat.petsc import never_free
 from ...quadrature.rule import Array
 from ..errors import NOT_DEFINITE, SolveFailure, Unsuitable, failing_at, reason_name, run
 from ..nullspace import NullSpace
@@ -213,7 +214,7 @@ class KrylovSolver:
             raise
         finally:
             if not self._options.automatic and (has_error or ksp.getConvergedReason() in _BROKEN):
-                ksp.incRef()
+                never_free(ksp)
 
     def _select(self, shift: float, coarse_levels: bool = False) -> PETSc.KSP:
         """Bring the matrices to ``shift``, and return the KSP for it."""

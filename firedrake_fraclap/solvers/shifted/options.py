@@ -9,6 +9,8 @@ from typing import Any
 import petsctools
 from petsc4py import PETSc
 
+from ...compat.petsc import is_object_reference
+
 AMG_PARAMETERS: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg"}
 """``solver_parameters`` that select a KSP for each shift, with CG on the shared GAMG hierarchy, at any size."""
 
@@ -66,11 +68,7 @@ class Options:
 
     def summary(self) -> dict[str, str]:
         """The options that steer the solves, which must be equal on all ranks."""
-        return {
-            key: str(value)
-            for key, value in self.given.items()
-            if not isinstance(value, petsctools.options.AppContextKey)
-        }
+        return {key: str(value) for key, value in self.given.items() if not is_object_reference(value)}
 
     def mentions(self, *starts: str) -> bool:
         """Whether the user gave an option that starts with one of these."""

@@ -9,9 +9,9 @@ from importlib import resources
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import DTypeLike, NDArray
-from pyop2 import compilation
 
 from ....checks import warn
+from ....compat.petsc import compile_c
 from ....parallel.collective import everyone
 from ....quadrature.scheme import BATCH
 
@@ -101,7 +101,7 @@ class Kernels:
 def load_kernels(comm: MPI.Comm) -> Kernels:
     """Compile the loops, or find them in PyOP2's cache. Collective."""
     source = resources.files(__package__).joinpath("kernels.c").read_text(encoding="utf-8")
-    return Kernels(compilation.load(source, "c", cppargs=_FLAGS, comm=comm))
+    return Kernels(compile_c(source, _FLAGS, comm))
 
 
 def can_load_kernels(comm: MPI.Comm) -> bool:

@@ -1,0 +1,1 @@
+"""``FractionalSolver``: Newton's method for equations that contain ``A(u)``."""

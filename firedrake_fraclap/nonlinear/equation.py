@@ -1,0 +1,60 @@
+"""An equation as the user gave it, checked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import ufl
+
+from ..discretisation.terminals import among, terminals
+from ..forms.fields import Overlap
+from .nullspace import Basis, check_basis
+
+
+@dataclass(frozen=True)
+class Equation:
+    """``F(u) = 0``, and the other arguments that Firedrake's problem and solver take."""
+
+    F: ufl.BaseForm
+    u: fd.Function
+    Jp: ufl.Form | None
+    nullspace: Basis | None
+    transpose_nullspace: Basis | None
+    near_nullspace: Basis | None
+    appctx: Mapping[str, Any] | None
+    form_compiler_parameters: Mapping[str, Any] | None
+
+    def check(self) -> None:
+        """Raise for a bad argument. Nothing is communicated."""
+        space = self.u.function_space()
+        if self.Jp is not None and not (isinstance(self.Jp, ufl.Form) and _spaces(self.Jp) == [space, space]):
+            raise ValueError("Jp must be bilinear in the test and trial functions of the space of u")
+        for name in "nullspace", "transpose_nullspace", "near_nullspace":
+            check_basis(name, getattr(self, name), space)
+        for name in "appctx", "form_compiler_parameters":
+            if not isinstance(given := getattr(self, name), Mapping | None):
+                raise TypeError(f"{name} must be a dictionary, not {type(given).__name__}")
+
+
+def residual_of(F: object, u: fd.Function) -> ufl.BaseForm:
+    """The one-form that must vanish."""
+    left, right = (F.lhs, F.rhs) if isinstance(F, ufl.equation.Equation) else (F, 0)
+    if not isinstance(left, ufl.BaseForm) or isinstance(left, ufl.core.expr.Expr):
+        raise TypeError(f"F must be a form, F == 0 or a == L, not {type(F).__name__}")
+    if len(left.arguments()) == 2:
+        if isinstance(F, ufl.equation.Equation) and any(Overlap(each, u) for each in terminals(left, right)):
+            raise ValueError(
+                "a == L must not contain u itself or a part of it; copy that, or write the equation as F == 0"
+            )
+        left = ufl.replace(left, {fd.TrialFunction(u.function_space()): u})
+    residual = left if right == 0 or (isinstance(right, ufl.Form) and right.empty()) else left - right
+    if _spaces(residual) != [u.function_space()] or not among(u, terminals(residual)):
+        raise ValueError("F must depend on u, or on its TrialFunction, and be linear in the TestFunction of its space")
+    return residual
+
+
+def _spaces(form: ufl.BaseForm) -> list[Any]:
+    return [argument.function_space() for argument in form.arguments()]

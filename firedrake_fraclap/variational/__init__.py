@@ -1,1 +1,0 @@
-"""The operator in variational problems: ``A(u)``, and a solver for such problems."""
