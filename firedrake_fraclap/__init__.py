@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from .checks import AccuracyWarning
-from .compat import patches
+from .compat.patches import install as _install_patches
 from .compat.releases import require_recent_firedrake, upstream_names
 from .quadrature.bessel import BesselQuadrature
 
@@ -58,7 +58,7 @@ def __getattr__(name: str) -> Any:
             "firedrake-fraclap"
         ) from error
     require_recent_firedrake()
-    patches.install()
+    _install_patches()
     with upstream_names(name):  # Python would hide an AttributeError behind "cannot import name"
         return getattr(import_module(_NEEDS_FIREDRAKE[name], __name__), name)
 

@@ -1,4 +1,4 @@
-"""Checks of scalar arguments, and the warning for an accuracy that was not reached."""
+"""Checks of scalar arguments, the warning for an accuracy that was not reached, and the refusal to be copied."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ import numbers
 import sys
 import warnings
 from types import FrameType
+from typing import NoReturn, Self
 
 import numpy as np
 
@@ -15,6 +16,21 @@ _INSIDE = (f"{__package__}.", "functools", "contextlib")
 
 class AccuracyWarning(UserWarning):
     """A result may be further from the exact discrete answer than ``tol``."""
+
+
+class NotCopyable:
+    """A base class that refuses ``copy.deepcopy`` and ``pickle``, which would fail deep inside PETSc or UFL."""
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            f"a {type(self).__name__} cannot be copied or pickled, for it holds PETSc's matrices and solvers; make a "
+            "new one from the same arguments"
+        )
+
+    def __copy__(self) -> Self:
+        alias = object.__new__(type(self))
+        vars(alias).update(vars(self))
+        return alias
 
 
 def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:

@@ -18,7 +18,7 @@ from ufl.core.expr import Expr
 
 from .adjoint.floats import followed
 from .adjoint.nodal import NodalMeans, Scaled
-from .checks import flag, positive_number, warn
+from .checks import NotCopyable, flag, positive_number, warn
 from .compat.storage import agree_on_halos
 from .compat.white_noise import white_noise_generator
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
@@ -46,7 +46,7 @@ _ACCURACY = 0.05  # of a variance, by default
 _NORMALISING_SEED, _VARIANCE_SEED = 0x6D617465726E01, 0x6D617465726E02
 
 
-class MaternCovariance(CovarianceOperatorBase):
+class MaternCovariance(NotCopyable, CovarianceOperatorBase):
     r"""The covariance of a Matérn field, for Firedrake's ``CovarianceMat``, ``CovariancePC`` and their kin.
 
     With :math:`\kappa = \sqrt{2\nu}/\ell` and :math:`z = \kappa r`, far from the boundary it is
@@ -212,19 +212,19 @@ class MaternCovariance(CovarianceOperatorBase):
         return Scaled(self._variance_map(accuracy, _VARIANCE_SEED, power=1)(), scale, 2)()
 
     def _variance_map(self, accuracy: float, seed: int, power: float) -> Variance:
-        """For the field before it is scaled."""
+        """Return the nodal variance of the unscaled field, raised to a power."""
         sampling = Sampling(self._power / 2, accuracy, self._rng, seed, self._root._state.settings.progress)
         return Variance(self._sampler._state, sampling, power)
 
     @cached_property
     def _sampler(self) -> FracLap:
-        """The operator for variances. Their many solves would change the others' choice of solver, and draw bars."""
+        """The operator for variances. It is separate, since their many solves would sway the choice of solver."""
         with stop_annotating():
             return self._make(s=self._power / 2, progress=False)
 
     @cached_property
     def _whole(self) -> FracLap:
-        """The tighter operator, whose calls and their replays warn only if they may miss the user's ``tol``."""
+        """The operator for ``B`` and ``B⁻¹``. It solves more tightly than ``tol``, but warns only above ``tol``."""
         with stop_annotating():
             operator = self._make(s=self._power, tol=self._tol)
         judge = partial(_warn_above, self._tol, operator._state.settings.options.limit_on_accuracy)
@@ -232,7 +232,7 @@ class MaternCovariance(CovarianceOperatorBase):
         return operator
 
     def _scale(self) -> fd.Function:
-        """``τ`` at the nodes, for the present values of the fields."""
+        """Return ``τ`` at the nodes, for the present values of the fields."""
         self._check_fields()
         if self._narrows is not None:
             self._narrows.check()
@@ -293,7 +293,7 @@ def _check_choices(V: WithGeometry, power: float, boundary: object, seed: object
 
 
 def _following(given: Coefficient | None, field: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """The checked ``field``, in which those of the ``given`` numbers that are taped floats stay linked to them."""
+    """Return the checked ``field``, with each taped float among the ``given`` numbers still tied to the tape."""
     if isinstance(given, Expr):
         return field
     entries = np.array(given, dtype=object)
@@ -305,7 +305,7 @@ def _following(given: Coefficient | None, field: Expr, mesh: fd.MeshGeometry) ->
 
 
 def _of_first_member(noise: fd.Cofunction, state: State) -> fd.Cofunction:
-    """The members of an ensemble share one solve, so all take the first one's noise, each in its own numbering."""
+    """Return the first ensemble member's noise in this member's numbering, for all members share one solve."""
     if state.comms.across.size == 1:
         return noise
     boundary, shared = state.system.boundary, fd.Cofunction(noise.function_space())
@@ -323,7 +323,7 @@ def _warn_above(tol: float, limit: str, bound: float) -> None:
 
 
 def _stiffness(V: WithGeometry, kappa: Expr, H: Expr | None, beta: float | None, unit: fd.Constant) -> ufl.Form:
-    """``(κ² - div H grad) / unit²``, with ``n·H grad u + β κ √(n·H n) u = 0`` on the boundary if there is a ``β``."""
+    """Return the form of ``(κ² - div H grad) / unit²``, with ``n·H grad u + β κ √(n·H n) u = 0`` if ``β`` is given."""
     mesh, u, v = V.mesh(), fd.TrialFunction(V), fd.TestFunction(V)
     flux = fd.grad(u) if H is None else H * fd.grad(u)
     form = (kappa**2 * u * v + fd.inner(flux, fd.grad(v))) / unit**2 * fd.dx
@@ -338,7 +338,7 @@ def _stiffness(V: WithGeometry, kappa: Expr, H: Expr | None, beta: float | None,
 
 
 def _with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
-    """A derivative in a field would get a rule of its own, and so differ from that of the assembled matrix."""
+    """Fix the quadrature degrees, or a derivative in a field would get another rule than the assembled matrix."""
     if all(map(is_real_function, form.coefficients())):
         return form
     degrees = [estimate_total_polynomial_degree(expand_derivatives(each.integrand())) for each in form.integrals()]
@@ -347,7 +347,7 @@ def _with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
 
 
 def _determinant(H: Expr | None, mesh: fd.MeshGeometry) -> Expr | float:
-    """That of ``H`` on the tangent space."""
+    """Return the determinant of ``H`` on the tangent space of the mesh."""
     if H is None or mesh.topological_dimension == mesh.geometric_dimension:
         return 1.0 if H is None else fd.det(H)
     edges = fd.Jacobian(mesh)

@@ -92,7 +92,7 @@ class Estimate:
 
 
 def _has_moved(mesh: fd.MeshGeometry) -> bool:
-    """Whether its coordinates differ from those of its DMPlex, which are the ones that Firedrake refines."""
+    """Return whether a mesh's coordinates differ from those of its DMPlex, which are the ones that get refined."""
     if mesh.extruded:  # it cannot be refined
         return False
     plex, cell = mesh.topology_dm, mesh.ufl_cell()
@@ -120,16 +120,16 @@ def check_portable(f: AnySource) -> None:
 
 
 class Operator(Protocol):
-    """What the estimate needs of one."""
+    """The part of ``FracLap`` that an estimate uses."""
 
     _state: State
 
     def solve(self, f: AnySource) -> fd.Function:
-        """``L⁻ˢ f``."""
+        """Return ``L⁻ˢ f``."""
 
 
 class Estimator:
-    """The richer twin of a system. ``make`` takes a space and keywords, and returns an operator."""
+    """Repeats an operator's solves at one degree more. ``make`` builds an operator from a space and keywords."""
 
     def __init__(self, state: State, make: Callable[..., Operator]) -> None:
         system = state.system
@@ -141,7 +141,7 @@ class Estimator:
         self._null_vectors = [fd.Function(self._space) for _ in system.nullspace.vectors]
 
     def __call__(self, f: AnySource, solution: fd.Function, stats: Stats) -> Estimate:
-        """That of a solution for ``f``, whose solve had these statistics."""
+        """Return the estimate for the ``solution`` of ``f``, whose solve had these statistics."""
         system = self._system
         for bc, data in zip(self._bcs or [], system.boundary.expressions(), strict=False):
             bc.set_value(for_any_space(data))
@@ -168,7 +168,7 @@ class Estimator:
         return estimate
 
     def _first_tolerance(self, solution: fd.Function, stats: Stats) -> float:
-        """A guess at what the richer solve needs, which saves repeating it."""
+        """Guess the tolerance that the richer solve needs, so that it is rarely repeated."""
         values = solution.dat.data_ro
         size, spread = (
             largest(self._world, np.abs(values)),
@@ -185,7 +185,7 @@ class Estimator:
         return _rounded(largest(self._world, np.array(min(_UNNOTICED * error, _LOOSEST) * share)))
 
     def _solve_richer(self, f: AnySource, tol: float) -> tuple[fd.Function, float]:
-        """The solution and the bound on its relative error, which is judged against the estimate and not here."""
+        """Return the richer solution and the bound on its relative error, without a warning about that bound."""
         operator = self._operator
         operator._state.answer_to(lambda bound: None, tol)
         return operator.solve(f), largest(self._world, np.array(operator._state.stats.error_bound))
@@ -213,7 +213,7 @@ class Estimator:
 
 
 def _finely_integrated(f: AnySource, forms: Forms) -> AnySource:
-    """With a far finer rule than the solve had, so that the error shows where a jump cuts through cells."""
+    """Return the load of ``f`` under a far finer rule, so that the error shows where a jump cuts through cells."""
     if not isinstance(f, Expr | ufl.Form) or not any(has_type(f, kind) for kind in _NOT_POLYNOMIAL):
         return f
     form, degree = f if isinstance(f, ufl.Form) else load_form(f, forms), _FINE[forms.V.mesh().topological_dimension]
@@ -231,7 +231,7 @@ def _degree(integral: ufl.Integral) -> int:
 
 
 def _richer_element(V: WithGeometry, degree: int) -> Any:
-    """That of ``V`` at this degree. What is constant in the vertical stays so."""
+    """Return the element of ``V`` at this degree. One that is constant in the vertical stays so."""
     return V.ufl_element().reconstruct(degree=degree if horizontal_element(V) is None else (degree, 0))
 
 
@@ -244,5 +244,5 @@ def _distance(solution: fd.Function, rich: fd.Function) -> Estimate:
 
 
 def _rounded(tol: float) -> float:
-    """Down to a power of 2, so that similar data shares its shifts, but not below the tightest."""
+    """Round a tolerance down to a power of 2, so that similar data shares its shifts, but not below the tightest."""
     return max(2.0 ** math.floor(math.log2(max(tol, TIGHTEST))), TIGHTEST)

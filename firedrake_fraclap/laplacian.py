@@ -13,7 +13,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import ArrayLike
 from pyadjoint import annotate_tape, stop_annotating
 
-from .checks import flag
+from .checks import NotCopyable, flag
 from .compat.releases import upstream_names
 from .discretisation.boundary import Boundary, Conditions, check_conditions
 from .discretisation.forms import Coefficient, Forms, check_space
@@ -22,13 +22,12 @@ from .discretisation.modes import check_nullspace
 from .discretisation.scalars import Scalar, describe
 from .discretisation.system import System
 from .operations import arguments
-from .operations.callables import InitialValueStep, Step
 from .operations.extension import Extension
 from .operations.operation import Operation
 from .operations.perform import perform
 from .operations.powers import Apply, Power, Solve, SolveMany
 from .operations.state import Settings, State
-from .operations.steps import AnyFunction, Phi, Propagator, Resolvent
+from .operations.steps import AnyFunction, InitialValueStep, Phi, Propagator, Resolvent, Step
 from .parallel.collective import collectively, require_same
 from .quadrature.custom import Formula
 from .quadrature.functions import RuleSum
@@ -55,7 +54,7 @@ petsctools.add_citation(
 )
 
 
-class SpectralFractionalLaplacian:
+class SpectralFractionalLaplacian(NotCopyable):
     r"""Powers of :math:`L = -\nabla\cdot(\kappa\nabla) + c` on a finite element space. ``FracLap`` is its short name.
 
     A function of :math:`L` is that function of :math:`M^{-1}K` on the degrees of freedom that no boundary condition
@@ -369,7 +368,7 @@ class SpectralFractionalLaplacian:
         return kind(lambda f, out: self._run(operation, f, out)[0], lambda: f"{self!r}.{operation.describe()}")
 
     def _run(self, operation: Operation, f: AnySource, out: fd.Function | None = None) -> list[fd.Function]:
-        """The one path of every call: checks, evaluation, tape, results."""
+        """Check the arguments, evaluate the operation, and tape it. Every public call goes through here."""
         state = self._state
         fixed = operation.fixed(state.comms.world)
         with collectively(state.comms.world):

@@ -8,7 +8,6 @@ from typing import Any
 
 import firedrake as fd
 from pyadjoint import Block, get_working_tape
-from pyadjoint.block_variable import BlockVariable
 
 from ..compat.tape import checkpoint, tangent_of
 from ..discretisation.loads import Source
@@ -21,11 +20,15 @@ from .inputs import Inputs
 from .linearisation import Linearisation
 from .tangents import tangents
 
-Relevant = list[tuple[int, BlockVariable]]
+Relevant = list[tuple[int, Any]]
+"""The dependencies or outputs that pyadjoint asks for, each as its index and its block variable."""
 
 
 class RefusingBlock(Block):
-    """One that has no derivative in some dependencies. It must pass over those if the tape asks for them all."""
+    """A block without derivatives in some dependencies. It passes over those if the tape asks for all at once.
+
+    Its ``prepare_`` methods do the work for all components, and return the results by index.
+    """
 
     _all_asked = False
 
@@ -34,12 +37,23 @@ class RefusingBlock(Block):
         self._all_asked = not markings
         super().evaluate_adj(markings=markings)
 
+    def recompute_component(self, inputs: list[Any], variable: Any, idx: int, prepared: Any) -> Any:
+        return checkpoint(prepared[idx])
+
+    def evaluate_adj_component(self, inputs: Any, adjoints: Any, variable: Any, idx: int, prepared: Any = None) -> Any:
+        return prepared.get(idx)
+
+    def evaluate_tlm_component(self, inputs: Any, tangents: Any, variable: Any, idx: int, prepared: Any = None) -> Any:
+        return prepared[idx]
+
+    def evaluate_hessian_component(
+        self, inputs: Any, hessians: Any, adjoints: Any, variable: Any, idx: int, relevant: Any, prepared: Any = None
+    ) -> Any:
+        return prepared[idx]
+
 
 class FracLapBlock(RefusingBlock):
-    """One call. Make it before a result overwrites an input, and then add the results as outputs.
-
-    Each ``prepare_`` method does the work for all components, which then only pick their part.
-    """
+    """The block for one call. Make it before a result overwrites an input, and then add the results as outputs."""
 
     def __init__(self, state: State, operation: Operation, source: Source) -> None:
         super().__init__()
@@ -55,9 +69,6 @@ class FracLapBlock(RefusingBlock):
         with self._call.at(values):
             return self._call.results(values)
 
-    def recompute_component(self, inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any) -> Any:
-        return checkpoint(prepared[idx])
-
     def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
         dependencies = self._call.dependencies
         with self._linearised(inputs) as point:
@@ -65,26 +76,16 @@ class FracLapBlock(RefusingBlock):
             gradients = Pullback(point, adj_inputs).gradients([dependencies[index] for index in wanted])
         return dict(zip(wanted, gradients, strict=True))
 
-    def evaluate_adj_component(
-        self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
-    ) -> Gradient | None:
-        return prepared.get(idx)
-
     def prepare_evaluate_tlm(self, inputs: list[Any], tlm_inputs: list[Any], relevant: Relevant) -> list[fd.Function]:
         pairs = zip(self._call.dependencies, tlm_inputs, strict=True)
         directions = [(each, tangent_of(each, change)) for each, change in pairs if change is not None]
         with self._linearised(inputs) as point:
             return tangents(point, directions)
 
-    def evaluate_tlm_component(
-        self, inputs: list[Any], tlm_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
-    ) -> fd.Function:
-        return prepared[idx]
-
     def prepare_evaluate_hessian(
         self, inputs: list[Any], hessian_inputs: list[Any], adj_inputs: list[Any], relevant: Relevant
     ) -> dict[int, Gradient]:
-        """The results are linear in the load, so only the load can have a second derivative."""
+        """Return the Hessian's action. The results are linear in the load, so only the load has a second derivative."""
         dependencies = [self._call.dependencies[index] for index, _ in relevant]
         if any(among(each, self._call.settings) for each in dependencies):
             raise NotImplementedError(
@@ -100,18 +101,6 @@ class FracLapBlock(RefusingBlock):
                     for gradient, field in zip(gradients, fields, strict=True):
                         gradient += point.load.gradient(field, response, along=(other, variable.tlm_value))
         return {index: gradient for (index, _), gradient in zip(relevant, gradients, strict=True)}
-
-    def evaluate_hessian_component(
-        self,
-        inputs: list[Any],
-        hessian_inputs: list[Any],
-        adj_inputs: list[Any],
-        variable: BlockVariable,
-        idx: int,
-        relevant: Relevant,
-        prepared: Any = None,
-    ) -> Gradient:
-        return prepared[idx]
 
     @contextmanager
     def _linearised(self, inputs: list[Any]) -> Iterator[Linearisation]:

@@ -32,21 +32,21 @@ _NO_MASS = "FracLap has no derivative with respect to `mass`; use finite differe
 
 
 def geometry(mesh: fd.MeshGeometry) -> Dependency:
-    """The tape links a mesh to its coordinates, and then keeps one copy of them, unless the mesh is extruded."""
+    """Return what stands for a mesh on the tape: the mesh, or its coordinates if it is extruded and so not taped."""
     return mesh.coordinates if mesh.extruded else mesh
 
 
 class Call:
-    """An operation on a source, as it was asked for. It can be repeated with other values of its dependencies.
+    """An operation on a source, as the user asked for it. It can be repeated with other values of its dependencies.
 
     Attributes
     ----------
     boundary_data : list
         The expression that each Dirichlet condition had.
     settings : list
-        What the operator itself depends on.
+        The Functions, Constants, taped floats and the mesh that the operator itself depends on.
     dependencies : list
-        Those, and what the source depends on.
+        The settings, and what the source depends on.
     """
 
     def __init__(self, state: State, operation: Operation, source: Source | None) -> None:
@@ -66,17 +66,17 @@ class Call:
         self.dependencies: list[Dependency] = unique([*self.in_source, *self.settings])
 
     def on(self, source: Source) -> Call:
-        """The same call with a source that is no dependency, and so is read as it is."""
+        """Return this call with another source, which is no dependency and so is read as it is."""
         call = copy.copy(self)
         call._source, call._is_source_taped = source, False
         return call
 
     def source(self, values: Values) -> Source:
-        """With the stand-ins of its dependencies."""
+        """Return the source with its dependencies replaced by these values."""
         return values(self._source) if self._is_source_taped else self._source
 
     def with_boundary(self, function: fd.Function) -> Call:
-        """The same call under conditions that all take their data from one Function on the space."""
+        """Return this call under conditions that all take their data from one Function on the space."""
         call, conditions = copy.copy(self), self.state.system.boundary.conditions or []
         indices = [bc.function_space().component for bc in conditions]
         shape = function.ufl_shape
@@ -88,29 +88,29 @@ class Call:
 
     @contextmanager
     def at(self, values: Values, live_boundary: bool = False) -> Iterator[None]:
-        """A call of the operator in which each dependency has the value of its stand-in."""
+        """Enclose a call of the operator in which the dependencies are replaced by these values."""
         with self.state.call(Snapshot(values, None if live_boundary else self.boundary_values(values))):
             yield
 
     def boundary_values(self, values: Values) -> Array:
-        """On the fixed degrees of freedom."""
+        """Return the boundary data on the fixed degrees of freedom, at these values."""
         expressions = [values(each) for each in self.boundary_data]
         return self.state.system.boundary.values_of(expressions)
 
     def results(self, values: Values) -> list[fd.Function]:
-        """Inside :meth:`at`, what the call gives."""
+        """Evaluate the call, inside :meth:`at`."""
         state = self.state
         rows = perform(self.operation.fixed(state.comms.world, values), state, self.source(values))
         return [state.system.function(row) for row in rows]
 
     def refusal(self, dependency: Dependency) -> str | None:
-        """Why a dependency has no derivative in any call, and the remedy. ``None`` if it may have one."""
+        """Return why no operation has a derivative with respect to a dependency, or ``None`` if one may have."""
         in_mass = _NO_MASS if among(dependency, self._in_mass) else None
         return never_differentiable(dependency, self.state.system.V.mesh()) or in_mass
 
 
 def never_differentiable(dependency: Dependency, *meshes: fd.MeshGeometry) -> str | None:
-    """The message for a Constant and for one of these meshes."""
+    """Return the refusal for a Constant or for one of these meshes, and else ``None``."""
     if any(among(dependency, [mesh, mesh.coordinates]) for mesh in meshes):
         return NO_MESH
     return _NO_CONSTANTS if isinstance(dependency, fd.Constant) else None

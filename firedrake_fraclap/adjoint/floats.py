@@ -11,7 +11,7 @@ from ..compat.tape import make_floating
 
 
 def followed(number: Any, mesh: fd.MeshGeometry) -> Any:
-    """A taped float as a Function on ``"R"``, which any tape links to the float. Anything else stays as it is."""
+    """Return a taped float as a Function on ``"R"`` that any tape ties to the float. Anything else stays as it is."""
     if not isinstance(number, AdjFloat):
         return number
     function = fd.Function(fd.FunctionSpace(mesh, "R", 0), val=float(number))
@@ -25,7 +25,7 @@ def link_constant(dependency: object) -> None:
 
 
 class FloatBlock(Block):
-    """From a float to a Function on ``"R"``."""
+    """The block that turns a taped float into a Function on ``"R"``."""
 
     def __init__(self, number: AdjFloat, function: fd.Function) -> None:
         super().__init__()

@@ -25,7 +25,7 @@ Gradient: TypeAlias = Field | AdjFloat
 
 
 class Pullback:
-    """The functional ``Σ adjoint(result)``, where ``None`` stands for zero. All dependencies share its solves."""
+    """The gradients of ``Σ adjoint(result)``, where ``None`` stands for zero. All dependencies share its solves."""
 
     def __init__(self, point: Linearisation, adjoints: list[fd.Cofunction | None]) -> None:
         self._point, self._state, self._system = point, point.state, point.system
@@ -35,7 +35,7 @@ class Pullback:
         self._feels_lifting = point.operation.adds_lifting or point.operation.subtracts_lifting
 
     def gradients(self, dependencies: list[Dependency]) -> list[Gradient]:
-        """With respect to each of them."""
+        """Return the gradient with respect to each dependency."""
         point = self._point
         point.require_derivatives(dependencies)
         gradients = [self._gradient(dependency) for dependency in dependencies]
@@ -51,7 +51,7 @@ class Pullback:
         return self._system.function(self._system.boundary.join(self._response))
 
     def _gradient(self, dependency: Dependency) -> Gradient:
-        """All but what comes through ``K``."""
+        """Return the gradient with respect to a dependency, without the part that comes through ``K``."""
         point, slope = self._point, 0.0
         for index, derivative in point.by_parameters(dependency):
             if index in self._adjoints:
@@ -71,7 +71,7 @@ class Pullback:
         return gradient
 
     def _pairs(self) -> Iterator[tuple[Array, Array]]:
-        """All degrees of freedom of vectors ``x, y`` such that the functional changes by ``-Σ y·δK x``."""
+        """Yield vectors ``x, y``, on all degrees of freedom, such that the functional changes by ``-Σ y·δK x``."""
         point, join = self._point, self._system.boundary.join
         data = point.data
         for index, adjoint in self._adjoints.items():

@@ -20,9 +20,9 @@ from .floats import link_constant
 
 
 class Inputs:
-    """Makes them a block's dependencies, under all their names, and in a way that a checkpoint schedule keeps.
+    """Adds a block's dependencies, under all their names, and in a way that a checkpoint schedule keeps.
 
-    Constants, and the Functions that are ``followed``, may have been changed behind the tape.
+    For Constants, and for the Functions that are ``followed``, it also notes changes that the tape has not seen.
     """
 
     def __init__(self, block: Block, dependencies: list[Dependency], followed: Sequence[Terminal] = ()) -> None:
@@ -42,7 +42,7 @@ class Inputs:
         self._dependencies, self._variables = dependencies, block.get_dependencies()
 
     def __call__(self, inputs: list[Any]) -> Values:
-        """Their stand-ins, from what pyadjoint hands to the block."""
+        """Return the replacements for the dependencies, from the values that pyadjoint hands to the block."""
         patches.warn_of_missing(get_working_tape())
         require_kept(self._variables)
         return Values(self.untracked(zip(self._dependencies, inputs, strict=True)))

@@ -26,9 +26,9 @@ _UNMOVED = 1e-9  # δK maps the null space to less than this share of what it do
 
 
 class Linearisation:
-    """A call at some values of its dependencies. It belongs inside ``call.at(values)``.
+    """A call, linearised at some values of its dependencies. It is valid inside ``call.at(values)``.
 
-    Without ``through_source``, the source is held fixed, and only the operator changes.
+    Without ``through_source``, the source does not change, and only the operator does.
     """
 
     def __init__(self, call: Call, values: Values, through_source: bool = True) -> None:
@@ -41,23 +41,23 @@ class Linearisation:
         self._sensitivities: dict[tuple[int, str], Array] = {}
 
     def result(self) -> fd.Function:
-        """The first result itself."""
+        """Evaluate the call, and return its first result."""
         return self.call.results(self.values)[0]
 
     @cached_property
     def load(self) -> LoadDerivatives:
-        """The derivatives of ``b``."""
+        """The derivatives of the load ``b``."""
         source = self.call.source(self.values)
         return LoadDerivatives(load_form(source, self.forms) if isinstance(source, fd.Function) else source)
 
     @cached_property
     def data(self) -> Data:
-        """``b - sub M w``."""
+        """The right-hand side ``b - sub M w``."""
         operation = self.operation
         return self.state.read(operation.argument, self.call.source(self.values), operation.subtracts_lifting)
 
     def by_parameters(self, dependency: Dependency) -> Iterator[tuple[int, Array]]:
-        """The terms of each result's derivative that come through ``s`` and its kin, with the result's index."""
+        """Yield a result's index with each term of its derivative that comes through ``s``, a step size or a height."""
         for index, name, slope in self._slopes(dependency):
             if (index, name) not in self._sensitivities:
                 data = self.data
@@ -65,7 +65,7 @@ class Linearisation:
             yield index, slope * self._sensitivities[index, name]
 
     def energy_gradient(self, field: fd.Function, x: Array, y: Array) -> fd.Cofunction:
-        """The gradient of ``y·K x``, for all degrees of freedom of ``x`` and ``y``."""
+        """Return the gradient of ``y·K x`` in a Function, for ``x`` and ``y`` on all degrees of freedom."""
         first, second, forms = self._energy
         self.system.function(x, out=first)
         self.system.function(y, out=second)
@@ -75,7 +75,7 @@ class Linearisation:
             return fd.assemble(forms[id(field)])
 
     def refusal(self, dependency: Dependency) -> str | None:
-        """Why there is no derivative with respect to a dependency, and the remedy. ``None`` if there is one."""
+        """Return why there is no derivative with respect to a dependency, or ``None`` if there is one."""
         if reason := self.call.refusal(dependency):
             return reason
         for index, name, _ in self._slopes(dependency):
@@ -89,7 +89,7 @@ class Linearisation:
         return None
 
     def require_derivatives(self, dependencies: list[Dependency]) -> None:
-        """Raise ``NotImplementedError`` if one of them is refused."""
+        """Raise ``NotImplementedError`` unless there is a derivative with respect to each dependency."""
         for dependency in dependencies:
             if reason := self.refusal(dependency):
                 raise NotImplementedError(reason)
@@ -99,7 +99,7 @@ class Linearisation:
         return fd.Function(self.system.V), fd.Function(self.system.V), {}
 
     def _slopes(self, dependency: Dependency) -> Iterator[tuple[int, str, float]]:
-        """Each result's index and parameter that a dependency enters, and the parameter's derivative."""
+        """Yield the index of a result, a parameter of it that the dependency enters, and the parameter's derivative."""
         for index, part in enumerate(self.call.operation.parts()):
             for name, given in part.parameters().items():
                 if slope := scalar_derivative(given, dependency, self.values):

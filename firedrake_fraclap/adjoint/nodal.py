@@ -1,10 +1,11 @@
-"""Operations node by node, on the tape.
+"""Taped operations node by node, for the covariance.
 
 Firedrake's block for an interpolation does not restore Constants, and gives an adjoint interpolation a zero gradient.
 """
 
 from __future__ import annotations
 
+import itertools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -13,13 +14,12 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import AdjFloat, annotate_tape, get_working_tape, stop_annotating
-from pyadjoint.block_variable import BlockVariable
 from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from ..compat.internals import broken_space
 from ..compat.storage import Field, agree_on_halos
-from ..compat.tape import checkpoint, tangent_of
+from ..compat.tape import tangent_of
 from ..discretisation.scalars import is_real_function
 from ..discretisation.terminals import LIVE, Values, terminals, unique
 from ..parallel.collective import anywhere, total
@@ -33,13 +33,13 @@ _NUDGE = 1e-4  # of a cell: far above the rounding in its coordinates
 
 
 class NodalMap(ABC):
-    """A map from its ``dependencies`` to nodal values on ``space``. Its methods get stand-ins for all they read."""
+    """A map from its ``dependencies`` to nodal values on ``space``. Its methods read those through ``values``."""
 
     space: WithGeometry
     dependencies: list[Dependency]
 
     def __call__(self, out: Field | None = None) -> Field:
-        """The result for the present values, in ``out`` if that is given. It is taped."""
+        """Evaluate the map at the present values, into ``out`` if that is given, and tape it."""
         with stop_annotating():
             nodal = self.value(LIVE)
         block = NodalBlock(self) if annotate_tape() else None
@@ -49,24 +49,24 @@ class NodalMap(ABC):
         return result
 
     def refusal(self, dependency: Dependency) -> str | None:
-        """Why there is no derivative with respect to a dependency, and the remedy. ``None`` if there is one."""
+        """Return why there is no derivative with respect to a dependency, or ``None`` if there is one."""
         return None
 
     @abstractmethod
     def value(self, values: Values) -> Array:
-        """At this rank's nodes."""
+        """Return the result at this rank's nodes."""
 
     @abstractmethod
     def tangent(self, values: Values, along: Direction) -> Array:
-        """The change of the value along a direction in a dependency."""
+        """Return the derivative of the result along a direction in one dependency."""
 
     @abstractmethod
     def gradient(self, values: Values, dependency: Field, weights: Array, along: Direction | None = None) -> Field:
-        """That of ``weights · value``, or of ``weights · tangent(along)``."""
+        """Return the gradient of ``weights · value`` or, with a direction, of ``weights · tangent(along)``."""
 
 
 class Scaled(NodalMap):
-    """``x scaleᵖ``, for a Function or a Cofunction ``x``."""
+    """The nodal product ``x scaleᵖ``, for a Function or a Cofunction ``x``."""
 
     def __init__(self, x: Field, scale: fd.Function, power: int) -> None:
         self.space, self.dependencies = x.function_space(), [x, scale]
@@ -86,7 +86,7 @@ class Scaled(NodalMap):
         return _field(dependency.function_space().dual(), weights * slopes)
 
     def _partial(self, values: Values, *by: Field) -> Array:
-        """The value, differentiated once with respect to each of ``by``."""
+        """Return the product, differentiated once with respect to each factor in ``by``."""
         product: Any = 1.0
         for factor, power in zip(self.dependencies, self._powers, strict=True):
             for _ in (each for each in by if each is factor):
@@ -158,13 +158,13 @@ class NodalMeans(NodalMap):
         return self._sums(fd.assemble(fd.interpolate(expression, self._broken)).dat.data_ro) / self._cells
 
     def _sums(self, by_cell: Array) -> Array:
-        """Over the cells around each node."""
+        """Return the sum, at each node, of its values in the cells around it."""
         load = _field(self._broken.dual(), by_cell)
         return fd.assemble(fd.interpolate(fd.TestFunction(self.space), load)).dat.data_ro.copy()
 
 
 class NodalBlock(RefusingBlock):
-    """One use of a map. Make it before the result overwrites an input."""
+    """The block for one use of a nodal map. Make it before the result overwrites an input."""
 
     def __init__(self, nodal_map: NodalMap) -> None:
         super().__init__()
@@ -175,37 +175,27 @@ class NodalBlock(RefusingBlock):
     def __str__(self) -> str:
         return f"FracLap {type(self._map).__name__}"
 
-    def recompute_component(self, inputs: list[Any], *others: Any) -> Any:
+    def prepare_recompute_component(self, inputs: list[Any], relevant: Relevant) -> list[Field]:
         values = self._values(inputs)
         with values.on_mesh(self._map.space.mesh()):
-            return checkpoint(_field(self._map.space, self._map.value(values)))
+            return [_field(self._map.space, self._map.value(values))]
 
-    def evaluate_adj_component(
-        self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
-    ) -> Field | None:
-        if self._all_asked and self._map.refusal(self._map.dependencies[idx]):
-            return None
-        return self._gradient(inputs, idx, adj_inputs[0])
+    def prepare_evaluate_adj(self, inputs: list[Any], adjoints: list[Any], relevant: Relevant) -> dict[int, Field]:
+        wanted = [i for i, _ in relevant if not (self._all_asked and self._map.refusal(self._map.dependencies[i]))]
+        return {index: self._gradient(inputs, index, adjoints[0]) for index in wanted}
 
-    def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> Field:
+    def prepare_evaluate_tlm(self, inputs: list[Any], tangents: list[Any], relevant: Relevant) -> list[Field]:
         values, directions = self._values(inputs), self._directions()
         with values.on_mesh(self._map.space.mesh()):
-            return _field(self._map.space, sum(self._map.tangent(values, along) for along in directions))
+            return [_field(self._map.space, sum(self._map.tangent(values, along) for along in directions))]
 
-    def evaluate_hessian_component(
-        self,
-        inputs: list[Any],
-        hessian_inputs: list[Any],
-        adj_inputs: list[Any],
-        variable: BlockVariable,
-        idx: int,
-        relevant: Relevant,
-        prepared: Any = None,
-    ) -> Field:
-        result = self._gradient(inputs, idx, hessian_inputs[0])
-        for along in self._directions():
-            result += self._gradient(inputs, idx, adj_inputs[0], along)
-        return result
+    def prepare_evaluate_hessian(
+        self, inputs: list[Any], hessians: list[Any], adjoints: list[Any], relevant: Relevant
+    ) -> dict[int, Field]:
+        actions = {index: self._gradient(inputs, index, hessians[0]) for index, _ in relevant}
+        for index, along in itertools.product(actions, self._directions()):
+            actions[index] += self._gradient(inputs, index, adjoints[0], along)
+        return actions
 
     def _gradient(self, inputs: list[Any], index: int, adjoint: Field, along: Direction | None = None) -> Field:
         values, dependency = self._values(inputs), self._differentiable(index)
@@ -225,7 +215,7 @@ class NodalBlock(RefusingBlock):
 
 
 def _inside_cells(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
-    """With each conditional moved a little into the cell, so that it takes that cell's side of a jump in position."""
+    """Evaluate each conditional a little inside the cell, so that it takes that cell's side of a jump in position."""
     conditions = extract_type(expression, ufl.classes.Conditional)
     inside = ufl.as_vector([0.25] * mesh.topological_dimension)  # of every reference cell
     x, way = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh) * (inside - ufl.classes.CellCoordinate(mesh))

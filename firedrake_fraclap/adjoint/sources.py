@@ -1,4 +1,4 @@
-"""Derivatives of a load, and of the boundary values, with respect to the Functions in them. These are UFL's."""
+"""Derivatives of a load, and of the boundary values, with respect to the Functions in them, by UFL."""
 
 from __future__ import annotations
 
@@ -30,12 +30,12 @@ Direction = tuple[Field, Field]
 
 
 def zero_gradient(field: Field) -> Field:
-    """Zero in the dual space."""
+    """Return zero in the dual space of a Function or a Cofunction."""
     return fd.Function(field.function_space().dual())
 
 
 def real_gradient(field: fd.Function, slope: Callable[[fd.Function], float]) -> fd.Cofunction:
-    """That in a Function on ``"R"``, from the slope along each of its entries."""
+    """Return the gradient with respect to a Function on ``"R"``, from the slope along each of its entries."""
     gradient = zero_gradient(field)
     for index in range(field.dat.data_ro.size):
         unit = fd.Function(field.function_space())
@@ -45,7 +45,7 @@ def real_gradient(field: fd.Function, slope: Callable[[fd.Function], float]) -> 
 
 
 class LoadDerivatives:
-    """A load, as a weighted sum of one-forms, Cofunctions and adjoint interpolations. It reads their present values."""
+    """The derivatives of a weighted sum of one-forms, Cofunctions and adjoint interpolations, at present values."""
 
     def __init__(self, source: ufl.BaseForm, compiler: dict[str, Any] | None = None) -> None:
         self._compiler = compiler
@@ -56,7 +56,7 @@ class LoadDerivatives:
             self._terms = [(source, 1.0)]
 
     def tangent(self, directions: list[Direction]) -> fd.Cofunction:
-        """The change of the load."""
+        """Return the derivative of the load along some directions."""
         change = fd.Cofunction(self._space.dual())
         for field, direction in directions:
             for load, weight in self._changes(field, direction):
@@ -64,7 +64,7 @@ class LoadDerivatives:
         return change
 
     def gradient(self, field: Field, response: fd.Function, along: Direction | None = None) -> Field:
-        """The gradient of ``load(response)``, or of its derivative ``along`` a direction."""
+        """Return the gradient of ``load(response)``, or of its derivative ``along`` a direction."""
         if along and any(_holds_operators(load) and among(along[0], terminals(load)) for load, _ in self._terms):
             raise NotImplementedError(NO_SECOND_DERIVATIVE)
         gradient = zero_gradient(field)
@@ -76,7 +76,7 @@ class LoadDerivatives:
         return gradient
 
     def _changes(self, field: Field, direction: Field) -> Iterator[tuple[ufl.BaseForm, Scalar]]:
-        """The terms of the load's derivative, with their weights."""
+        """Yield the terms of the load's derivative along a direction, with their weights."""
         for load, weight in self._terms:
             if among(field, terminals(weight)):
                 yield load, derivative(weight, field, direction)
@@ -97,20 +97,20 @@ class LoadDerivatives:
 
 
 class BoundaryDerivatives:
-    """The values on the fixed degrees of freedom, given the expression of each condition."""
+    """The derivatives of the values on the fixed degrees of freedom, given the expression of each condition."""
 
     def __init__(self, boundary: Boundary, expressions: list[BoundaryData]) -> None:
         self._boundary, self._expressions = boundary, expressions
 
     def tangent(self, directions: list[Direction]) -> Array:
-        """The change of those values."""
+        """Return the derivative of the fixed values along some directions."""
         change = np.zeros(len(self._boundary.fixed))
         for field, direction in directions:
             change += self._boundary.values_of([derivative(each, field, direction) for each in self._expressions])
         return change
 
     def gradient(self, field: fd.Function, weights: Array) -> fd.Cofunction:
-        """The gradient of ``weights · values``."""
+        """Return the gradient of ``weights · fixed values``."""
         if is_real_function(field):
             return real_gradient(field, lambda unit: float(total(field.comm, weights @ self.tangent([(field, unit)]))))
         gradient = zero_gradient(field)
@@ -125,7 +125,7 @@ class BoundaryDerivatives:
         return gradient
 
     def _require_transpose(self, field: fd.Function, weights: Array, gradient: fd.Cofunction) -> None:
-        """Where an expression jumps, Firedrake's interpolation takes one cell's value, but its adjoint the mean."""
+        """Refuse data that jumps, where Firedrake's interpolation takes one cell's value but its adjoint the mean."""
         noise, random, backward = copy_of(field), np.random.default_rng(field.comm.rank), 0.0
         for dat, slopes, space in zip(noise.dat, gradient.dat, field.function_space(), strict=True):
             dat.data_wo[...] = 0.0 if is_real_space(space) else random.standard_normal(dat.data_ro.shape)
@@ -139,7 +139,7 @@ class BoundaryDerivatives:
 
 
 def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function, compiler: dict[str, Any] | None) -> Field:
-    """That of one term's ``load(response)``."""
+    """Return the gradient of ``load(response)`` for one term of a sum."""
     if load is field:
         return response
     if not isinstance(load, ufl.Interpolate):
@@ -165,7 +165,7 @@ def _gradient(load: ufl.BaseForm, field: Field, response: fd.Function, compiler:
 
 
 def _holds_operators(load: ufl.BaseForm) -> bool:
-    """Whether it has an ``A(u)`` or an interpolation in an integrand."""
+    """Return whether a load has an ``A(u)`` or an interpolation in an integrand."""
     return isinstance(load, ufl.Form) and bool(load.base_form_operators())
 
 
@@ -174,14 +174,14 @@ def _assemble(load: ufl.BaseForm, compiler: dict[str, Any] | None = None) -> fd.
 
 
 def _add(target: Field, weight: float, term: Field | ufl.ZeroBaseForm) -> None:
-    """In place. With ``+=``, a weighted Cofunction would turn the target into a symbolic sum."""
+    """Add ``weight * term`` to the target in place. Firedrake's ``+=`` would turn it into a symbolic sum."""
     if not isinstance(term, ufl.ZeroBaseForm):
         for into, dat in zip(target.dat, term.dat, strict=True):
             into.data[...] += weight * dat.data_ro
 
 
 def derivative(expression: BoundaryData, field: fd.Function, direction: ufl.core.expr.Expr) -> BoundaryData:
-    """That of an expression or a number, along a direction in ``field``."""
+    """Return the derivative of an expression or a number along a direction in ``field``."""
     if not among(field, terminals(expression)):
         return 0.0
     return direction if expression is field else expand_derivatives(ufl.derivative(expression, field, direction))

@@ -22,7 +22,7 @@ Pairs = Iterator[tuple[Array, Array]]
 
 
 def tangent(calculus: Calculus, operation: SingleOperation, data: Data, change: Callable[[Array], Array]) -> Array:
-    """The change of the result, where ``change`` multiplies by ``δK``."""
+    """Return the derivative of the result along ``δK``, with which ``change`` multiplies."""
     load, load_change = data.load, np.zeros_like(data.load)
     for vector in calculus.whole_powers(operation.products, data) if operation.products else []:
         load_change = change(vector) + calculus.stiffness(calculus.vector(Data(load_change)))
@@ -37,7 +37,7 @@ def tangent(calculus: Calculus, operation: SingleOperation, data: Data, change: 
 
 
 def adjoint_pairs(calculus: Calculus, operation: SingleOperation, data: Data, adjoint: Array) -> Pairs:
-    """Vectors ``x, y`` such that ``adjoint · result`` changes by ``-Σ y·δK x``."""
+    """Yield vectors ``x, y`` such that ``adjoint · result`` changes by ``-Σ y·δK x``."""
     vectors = calculus.whole_powers(operation.products, data) if operation.products else []
     stages = list(_stages(calculus, operation, calculus.stiffness(vectors[-1]) if vectors else data.load))
     later = np.zeros_like(adjoint)  # the derivative of adjoint · result with respect to the next stage's load
@@ -52,7 +52,7 @@ def adjoint_pairs(calculus: Calculus, operation: SingleOperation, data: Data, ad
 
 
 def _stages(calculus: Calculus, operation: SingleOperation, load: Array) -> Iterator[tuple[Stage, Array]]:
-    """Each stage of the scheme, with its solutions in rows."""
+    """Yield each stage of the scheme, with its shifted solutions in rows."""
     for stage in calculus.plan(operation.function.with_fewest_shifts()).scheme.stages:
         solutions = _solve(calculus, stage.shifts, load)
         yield stage, solutions

@@ -9,7 +9,7 @@ from ..compat.storage import Field
 from ..discretisation.loads import Data, Source
 from ..discretisation.scalars import scalar
 from ..discretisation.terminals import among
-from ..operations.lifting import Lifting
+from ..operations.state import Lifting
 from ..parallel.collective import anywhere
 from ..solvers.pencil import Product
 from . import stiffness
@@ -21,7 +21,7 @@ Directions = list[tuple[Dependency, Field | float]]
 
 
 def tangents(point: Linearisation, directions: Directions, source: Source | None = None) -> list[fd.Function]:
-    """The change of each result. ``source`` is a further change of the call's source."""
+    """Return the derivative of each result along some directions. ``source`` is a further change of the source."""
     point.require_derivatives([dependency for dependency, _ in directions])
     state, boundary, operation = point.state, point.system.boundary, point.operation
     free_load = np.zeros(len(boundary.free)) if source is None else state.read(operation.argument, source).load
@@ -46,18 +46,18 @@ def tangents(point: Linearisation, directions: Directions, source: Source | None
 
 
 def _only(point: Linearisation, directions: Directions, group: list[Field]) -> list[Direction]:
-    """The directions in some of the dependencies, each with the stand-in for its dependency."""
+    """Return the directions in one group of dependencies, each with the replacement for its dependency."""
     return [(point.values(dependency), direction) for dependency, direction in directions if among(dependency, group)]
 
 
 def _stiffness_change(point: Linearisation, directions: Directions) -> Product | None:
-    """``δK`` on all degrees of freedom."""
+    """Return ``δK`` on all degrees of freedom, or ``None`` if no direction changes ``K``."""
     terms = [fd.derivative(point.forms.stiffness, *each) for each in _only(point, directions, point.call.in_stiffness)]
     return Product(fd.assemble(sum(terms), mat_type="aij").petscmat) if terms else None
 
 
 def _lifting_change(point: Linearisation, directions: Directions, change: Product | None) -> Lifting | None:
-    """``δw``, unless it is zero or takes no part."""
+    """Return the change ``δw`` of the lifting, or ``None`` if it is zero or takes no part."""
     state, boundary = point.state, point.system.boundary
     if not (point.operation.adds_lifting or point.operation.subtracts_lifting):
         return None

@@ -63,7 +63,9 @@ def tangent_of(dependency: object, change: Any) -> Any:
 
 def delegate_of(variable: Any) -> Any:
     """Return the block variable whose checkpoint this one shares, as after ``u.assign(other)``, or else ``None``."""
-    with upstream_names("taping a Constant or boundary data"):
+    if isinstance(variable.checkpoint, Terminal | None):
+        return None
+    with upstream_names("taping boundary data"):
         from firedrake.adjoint_utils.checkpointing import DelegatedFunctionCheckpoint
 
         return variable.checkpoint.other if isinstance(variable.checkpoint, DelegatedFunctionCheckpoint) else None

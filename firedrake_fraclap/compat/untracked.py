@@ -42,7 +42,7 @@ _OVERRULED = (
 
 
 class Untracked:
-    """What some terminals have beyond their values on the tape. Make it before they become dependencies."""
+    """The changes to some terminals that the tape has not seen. Make it before they become dependencies."""
 
     def __init__(self, terminals: Iterable[Terminal]) -> None:
         with stop_annotating():
@@ -50,14 +50,14 @@ class Untracked:
             self._changes = {id(each): change for each, change in found if change is not None}
 
     def __call__(self, pairs: Iterable[tuple[Any, Any]]) -> Pairs:
-        """From pairs of a dependency and its value on the tape, those with the value to use."""
+        """Given each dependency with its value on the tape, return each with the value that the block must use."""
         return [(each, self._changes[id(each)](value) if id(each) in self._changes else value) for each, value in pairs]
 
 
 class _Origin:
-    """The ``value`` that a whole terminal's ``variable`` stands for in one recording. Changes count from that.
+    """The ``value`` that a whole terminal's block ``variable`` stands for in one recording. Changes count from there.
 
-    It is the checkpoint, unless that is left over from an earlier recording or a replay may have moved it.
+    That is the checkpoint, unless this is left over from an earlier recording or a replay may have moved it.
     """
 
     def __init__(self, whole: Terminal, last: _Origin | None) -> None:
@@ -73,17 +73,17 @@ class _Origin:
 
     @property
     def is_recording(self) -> bool:
-        """Whether its recording is the present one."""
+        """Whether the working tape is still in the recording for which this was made."""
         return self._blocks() is get_working_tape().get_blocks()
 
     @cached_property
     def history(self) -> _History:
-        """It may take a pass over the tape."""
+        """The variables that this one is computed from. Finding them may take a pass over the tape."""
         return _History(self.variable)
 
 
 class _History:
-    """What a replay computes a variable from: those that are ``made`` by blocks, and the inputs of the tape."""
+    """The block variables that a replay computes one from: those ``made`` by blocks, and the inputs of the tape."""
 
     def __init__(self, variable: BlockVariable) -> None:
         made, inputs = set(), {variable: None}  # in one order on all ranks
@@ -99,7 +99,7 @@ class _History:
         self._was_controlled = False
 
     def is_controlled(self) -> bool:
-        """Whether a control is in it, or has been."""
+        """Return whether any of the variables is, or has been, moved by a control."""
         self._was_controlled = (
             self._was_controlled
             or any(each.is_control or each.is_control_dependent for each in (*self.made, *self._inputs))
@@ -109,7 +109,7 @@ class _History:
 
 
 class _Change:
-    """A terminal was ``live`` in a call, where the tape may have another value. A ``base`` is its origin's."""
+    """A terminal that had the value ``live`` in a call, and may have another on the tape. ``base`` is its origin."""
 
     def __init__(self, name: str, live: Terminal, base: Terminal | None, origin: _Origin) -> None:
         self._name, self._live, self._base = name, live, base
@@ -131,7 +131,7 @@ class _Change:
 
 
 class _SetConstant:
-    """One that was set to ``live`` behind the tape. Nobody adds to a Constant, so that stands but for a control."""
+    """A Constant that was set to ``live`` behind the tape. That value stands, unless the Constant is a control."""
 
     def __init__(self, live: fd.Constant, origin: _Origin) -> None:
         self._live, self._variable, self._checkpoint = live, origin.variable, _checkpoint(origin.variable)
@@ -145,7 +145,10 @@ class _SetConstant:
 
 
 def _change_of(terminal: Terminal) -> _Change | _SetConstant | None:
-    """An output may have changed before any block read it. So a Constant's value is kept, and a Function's first."""
+    """Return the untaped change of a terminal, or ``None``.
+
+    An output may have changed before any block read it. So a Constant's value is always kept, and a Function's first.
+    """
     tie_to_whole(terminal)
     whole, indices = terminal, list[int]()
     while found := whole_of(whole):  # a part's own variable is that of its last use; a replay reads the whole
@@ -166,7 +169,7 @@ def _change_of(terminal: Terminal) -> _Change | _SetConstant | None:
 
 
 def _origin_of(whole: Terminal) -> _Origin:
-    """It is noted on the terminal, so that it outlasts replays, and a schedule's dropping the checkpoint."""
+    """Return a terminal's origin. It is kept on the terminal, so that it outlasts replays and dropped checkpoints."""
     origin = vars(whole).get(_NOTE)
     if origin is None or origin.variable is not whole.block_variable or not origin.is_recording:
         origin = vars(whole)[_NOTE] = _Origin(whole, origin)
@@ -176,13 +179,13 @@ def _origin_of(whole: Terminal) -> _Origin:
 
 
 def _checkpoint(variable: BlockVariable) -> Any:
-    """The object that holds its value."""
+    """Return the object that holds the value of a block variable."""
     other = delegate_of(variable)
     return variable.checkpoint if other is None else _checkpoint(other)
 
 
 def _is_updated(variable: BlockVariable, first: Any) -> bool:
-    """Whether an input has another value than at first, as after ``Control.update``, or may have at any time."""
+    """Return whether an input has another value than at first, as after ``Control.update``, or may get one."""
     with upstream_names("taping boundary data"):
         from pyadjoint.placeholder import Placeholder
     if isinstance(variable, Placeholder):
@@ -194,7 +197,7 @@ def _is_updated(variable: BlockVariable, first: Any) -> bool:
 
 
 def _copies_live(whole: Terminal) -> bool:
-    """Whether it still equals the Function that was assigned to it, whose own checkpoint is then out of date."""
+    """Return whether a Function still equals the one assigned to it, whose own checkpoint is then out of date."""
     other = delegate_of(whole.block_variable)
     return other is not None and not _differ(whole, other.output)
 

@@ -24,7 +24,7 @@ Conditions: TypeAlias = str | fd.DirichletBC | Sequence[fd.DirichletBC] | None
 
 
 def as_list(bcs: object) -> list[fd.DirichletBC]:
-    """None, one or several."""
+    """Return ``None``, one ``DirichletBC`` or several as a list."""
     conditions = [] if bcs is None else list(bcs) if isinstance(bcs, list | tuple) else [bcs]
     for bc in conditions:
         if not isinstance(bc, fd.DirichletBC):
@@ -35,12 +35,12 @@ def as_list(bcs: object) -> list[fd.DirichletBC]:
 
 
 def for_any_space(g: BoundaryData) -> BoundaryData:
-    """A condition interpolates an expression, but refuses a Function on another space."""
+    """Wrap a Function so that a ``DirichletBC`` on another space interpolates it, as it does an expression."""
     return fd.variable(g) if isinstance(g, fd.Function) and not is_real_function(g) else g
 
 
 def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] | None:
-    """The conditions as a list, or ``None`` for the default. Nothing is communicated."""
+    """Return the conditions as a list, or ``None`` for the default. Nothing is communicated."""
     if isinstance(bcs, str):
         if bcs != "on_boundary":
             raise ValueError(f'bcs = {bcs!r} is unknown; pass "on_boundary", None, or DirichletBC(V, 0, {bcs!r})')
@@ -54,9 +54,9 @@ def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] |
 
 
 class Boundary:
-    """The split of this rank's degrees of freedom into ``free`` and ``fixed`` ones.
+    """The split of this rank's degrees of freedom into ``free`` ones and ``fixed`` Dirichlet ones.
 
-    Without ``conditions``, the whole boundary is fixed to zero. So is what ``also_fixed`` marks.
+    Without ``conditions``, the whole boundary is fixed to zero. So is what the mask ``also_fixed`` marks.
     """
 
     def __init__(
@@ -80,14 +80,14 @@ class Boundary:
         self.free: NDArray[np.intp] = np.flatnonzero(~mask)
         self.fixed: NDArray[np.intp] = np.flatnonzero(mask)
         self.block_size: int = 1 if anywhere(V.comm, (mask != mask[:, :1]).any()) else V.block_size
-        """Of the free degrees of freedom."""
+        """The block size of the free degrees of freedom, which is 1 if a node has only some components fixed."""
 
     def expressions(self) -> list[BoundaryData]:
-        """The present data of each given condition."""
+        """Return the present data of each given condition, as an expression or a number."""
         return [_data_of(bc) for bc in self._given]
 
     def values(self) -> Array:
-        """The present data on the fixed degrees of freedom."""
+        """Return the present boundary data on the fixed degrees of freedom."""
         if not self._given:
             return np.zeros(len(self.fixed))
         if self.comm.size > 1:
@@ -95,13 +95,13 @@ class Boundary:
         return self._collect([bc.function_arg for bc in self._given])
 
     def values_of(self, expressions: list[BoundaryData]) -> Array:
-        """What :meth:`values` would be if the conditions had these expressions."""
+        """Return the fixed values that the conditions would have with these expressions as their data."""
         agree_on_halos(self.comm, terminals(*expressions))
         pairs = zip(self._given, expressions, strict=True)
         return self._collect([fd.DirichletBC(bc.function_space(), g, bc.sub_domain).function_arg for bc, g in pairs])
 
     def by_condition(self, weights: Array) -> list[fd.Cofunction]:
-        """The transpose of :meth:`values`: weights on the fixed degrees of freedom, on each condition's space."""
+        """Apply the transpose of :meth:`values`: hand weights on the fixed values to the condition that sets each."""
         left, cofunctions = self.join(np.zeros(len(self.free)), weights).reshape(self._shape), []
         for bc, (nodes, components) in zip(self._given[::-1], self._places[::-1], strict=True):
             cofunctions.append(fd.Cofunction(bc.function_space().collapse().dual()))
@@ -111,21 +111,21 @@ class Boundary:
         return cofunctions[::-1]
 
     def free_part(self, field: Field) -> Array:
-        """Its values on the free degrees of freedom."""
+        """Return the values of a Function on the free degrees of freedom."""
         return field.dat.data_ro.ravel()[self.free]
 
     def fixed_part(self, field: Field) -> Array:
-        """Its values on the fixed ones."""
+        """Return the values of a Function on the fixed degrees of freedom."""
         return field.dat.data_ro.ravel()[self.fixed]
 
     def join(self, free: Array, fixed: Array | float = 0.0) -> Array:
-        """All of this rank's degrees of freedom."""
+        """Return all of this rank's degrees of freedom, from the free and the fixed ones."""
         values = np.empty(len(self.free) + len(self.fixed))
         values[self.free], values[self.fixed] = free, fixed
         return values
 
     def _collect(self, data: list[BoundaryData]) -> Array:
-        """The fixed values, from a Function or a number for each condition. Where they overlap, the last counts."""
+        """Return the fixed values, from a Function or a number for each condition. Of two, the later one counts."""
         values = np.zeros(self._shape)
         for g, (nodes, components) in zip(data, self._places, strict=False):
             if isinstance(g, fd.Function):

@@ -13,7 +13,7 @@ _DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
 
 
 def lower_degrees(V: WithGeometry) -> Iterator[WithGeometry]:
-    """From fine to coarse: the continuous part of a discontinuous ``V``, then half the degree, rounded up."""
+    """Yield the continuous part of a discontinuous ``V``, and then spaces of half the degree, rounded up."""
     element = _scalar_element(V)
     while (lower := _lower(element)) is not None:
         element = lower
@@ -21,7 +21,7 @@ def lower_degrees(V: WithGeometry) -> Iterator[WithGeometry]:
 
 
 def one_component(V: WithGeometry) -> WithGeometry:
-    """The space of each component of ``V``. It numbers its nodes as ``V`` does."""
+    """Return the scalar space of each component of ``V``, which numbers its nodes as ``V`` does."""
     return fd.FunctionSpace(V.mesh(), _scalar_element(V))
 
 
@@ -34,7 +34,7 @@ def _scalar_element(V: WithGeometry) -> FiniteElementBase:
 
 
 def _lower(element: FiniteElementBase) -> FiniteElementBase | None:
-    """The next element below, if there is one. On an extruded mesh each direction has its own degree."""
+    """Return the next coarser element, if there is one. On an extruded mesh each direction has its own degree."""
     factors = element.factor_elements if isinstance(element, TensorProductElement) else [element]
     if not all(type(each) is FiniteElement and each.family() in CONTINUOUS + _DISCONTINUOUS for each in factors):
         return None

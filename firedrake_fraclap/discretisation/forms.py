@@ -50,20 +50,20 @@ def check_space(V: object) -> None:
 
 
 def is_conforming(V: WithGeometry) -> bool:
-    """Whether ``V`` is a subspace of H¹."""
+    """Return whether ``V`` is a subspace of H¹."""
     element = horizontal_element(V) or V.ufl_element()
     return element in ufl.H1 and element.family() not in _NONCONFORMING
 
 
 def horizontal_element(V: WithGeometry) -> Any:
-    """The element on the base mesh if ``V`` is constant in the vertical, and else ``None``."""
+    """Return the element on the base mesh if ``V`` is constant in the vertical, and else ``None``."""
     element = V.ufl_element()
     factors: Any = getattr(element.sub_elements[0] if element.sub_elements else element, "factor_elements", ())
     return factors[0] if len(factors) == 2 and factors[1].family() == "Real" else None
 
 
 class Forms:
-    """The two bilinear forms, checked as far as that needs no assembly.
+    """The stiffness and the mass form, checked as far as that needs no assembly.
 
     ``coefficient`` and ``reaction`` are ``None`` where they take no part. ``given`` names the forms that the user
     wrote, and ``labels`` says what to call each in a message.
@@ -104,14 +104,14 @@ class Forms:
             self.stiffness += self.reaction * fd.inner(u, v) * fd.dx
 
     def at(self, values: Values) -> Forms:
-        """With stand-ins for the Functions and Constants."""
+        """Return the forms with their Functions and Constants replaced by these values."""
         forms = copy.copy(self)
         forms.stiffness, forms.mass = values(self.stiffness), values(self.mass)
         forms.coefficient, forms.reaction = values(self.coefficient), values(self.reaction)
         return forms
 
     def summary(self) -> dict[str, object]:
-        """What must be equal on all ranks, which would otherwise wait for each other's kernels for ever."""
+        """Return what must be equal on all ranks, which would otherwise wait for each other's kernels for ever."""
         constants = [
             each.values().tolist() for each in terminals(self.stiffness, self.mass) if isinstance(each, fd.Constant)
         ]
@@ -122,7 +122,7 @@ class Forms:
         }
 
     def coefficient_fault(self) -> str | None:
-        """What is wrong with the present values of the coefficient, if anything. Collective."""
+        """Return what is wrong with the present values of the coefficient, or ``None``. Collective."""
         k = self.coefficient
         if k is None:
             return None
@@ -138,13 +138,13 @@ class Forms:
         return "`coefficient` is negative or indefinite somewhere; it must be positive" if negative else None
 
     def reaction_load(self) -> ufl.Form | None:
-        """A one-form that is nonzero wherever the reaction is."""
+        """Return a one-form that is nonzero wherever the reaction is, or ``None`` without a reaction."""
         if self.reaction is None:
             return None
         return abs(self.reaction) * fd.inner(fd.Constant(np.ones(self.V.value_shape)), fd.TestFunction(self.V)) * fd.dx
 
     def _somewhere(self, conditions: list[Expr]) -> bool:
-        """Whether any condition holds at a point of the quadrature that assembles the stiffness."""
+        """Return whether any condition holds at a quadrature point of the stiffness form."""
         if not conditions:
             return False
         degree = ufl.algorithms.estimate_total_polynomial_degree(self.stiffness)
@@ -153,7 +153,7 @@ class Forms:
 
 
 def _fault_conditions(k: Expr) -> tuple[list[Expr], list[Expr]]:
-    """Pointwise conditions for an unsymmetric coefficient, and for one that is not positive semidefinite."""
+    """Return pointwise conditions for an unsymmetric coefficient, and for one that is not positive semidefinite."""
     if not k.ufl_shape:
         return [], [fd.lt(k, 0)]
     size, axes = fd.sqrt(fd.inner(k, k)), range(k.ufl_shape[0])
@@ -166,12 +166,12 @@ def _fault_conditions(k: Expr) -> tuple[list[Expr], list[Expr]]:
 
 
 def _is_number(value: object, number: float) -> bool:
-    """Whether ``value`` is this plain number, rather than one that a tape follows."""
+    """Return whether ``value`` is this plain number, and not a taped float."""
     return isinstance(value, numbers.Real) and not hasattr(value, "block_variable") and value == number
 
 
 def as_field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[int, ...]]) -> Expr:
-    """``value`` as UFL. Numbers become Constants, so that all values share one compiled kernel."""
+    """Return an argument as a checked UFL expression. Numbers become Constants, so that all share one kernel."""
     if isinstance(value, (list, tuple, np.ndarray)) and np.ndim(value) and np.asarray(value).dtype.kind in "fiu":
         value = fd.Constant(np.asarray(value, dtype=float))
     elif not isinstance(value, Expr):
@@ -185,7 +185,7 @@ def as_field(name: str, value: Any, mesh: fd.MeshGeometry, shapes: list[tuple[in
 
 
 def as_constant(name: str, number: object) -> fd.Constant:
-    """A number as a Constant. One that a tape follows is kept as its ``fraclap_float``, for any tape to link them."""
+    """Return a number as a Constant. A taped float stays on it as ``fraclap_float``, for a tape to tie them."""
     constant = fd.Constant(real_number(name, number))
     if hasattr(number, "block_variable"):
         constant.fraclap_float = number

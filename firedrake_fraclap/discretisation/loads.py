@@ -28,10 +28,10 @@ AnySource: TypeAlias = Source | Expr | float
 
 @dataclass(frozen=True)
 class Data:
-    """A load on the free degrees of freedom.
+    """The right-hand side of a call, as a ``load`` on the free degrees of freedom.
 
-    ``vector`` holds the data's own values there if it came from the space. It is ``exact`` if the data is zero on
-    the fixed ones, so that ``load`` is ``M vector``. ``subtracted`` is the norm of a lifting that was taken from it.
+    If it is a function in the space, ``vector`` holds its free values. It is ``exact`` if its fixed values are zero,
+    so that ``load`` is ``M vector``. ``subtracted`` is the norm of a lifting that was taken from it.
     """
 
     load: Array
@@ -41,7 +41,7 @@ class Data:
 
     @classmethod
     def of_values(cls, free: Array, fixed: Array, system: System) -> Data:
-        """That of a function in the space."""
+        """Return the data of the finite element function with these free and fixed values."""
         load = system.matrices.pencil.M(free)
         if anywhere(system.V.comm, fixed.any()):
             return cls(load + system.matrices.mass_coupling(fixed), free)
@@ -49,7 +49,7 @@ class Data:
 
 
 def check_source(name: str, f: AnySource, forms: Forms) -> Source:
-    """``f`` as a Function on the space, or else as a one-form or a Cofunction. Nothing is communicated."""
+    """Return ``f`` as a Function on the space, or else as a one-form or a Cofunction. Nothing is communicated."""
     V = forms.V
     if isinstance(f, fd.Function) and f.function_space() == V:
         return f
@@ -68,11 +68,12 @@ def check_source(name: str, f: AnySource, forms: Forms) -> Source:
 
 
 def stands_for_function(f: ufl.BaseForm) -> bool:
-    """An interpolation is an expression and a form at once. With a test function in it, it is a one-form."""
+    """Return whether a base form is an expression too, as an interpolation without a test function is."""
     return isinstance(f, Expr) and not any(isinstance(each, ufl.Argument) for each in f.arguments())
 
 
 def check_expression(name: str, f: Expr | float, V: WithGeometry) -> Expr:
+    """Return ``f`` as a UFL expression with the shape and the mesh of ``V``, or raise an error that names it."""
     if not isinstance(f, Expr):
         if not np.isscalar(f) or isinstance(f, str):
             raise TypeError(
@@ -89,7 +90,7 @@ def check_expression(name: str, f: Expr | float, V: WithGeometry) -> Expr:
 
 
 def load_form(f: Expr, forms: Forms) -> ufl.Form:
-    """The mass form applied to an expression."""
+    """Return the one-form ``mass(f, v)`` of an expression."""
     if "mass" in forms.given and not extract_domains(f):
         # The form may take a gradient, which UFL cannot do of an expression that knows no mesh.
         f = f * (1 + fd.Constant(0) * fd.SpatialCoordinate(forms.V.mesh())[0])
@@ -107,7 +108,7 @@ def check_values(name: str, source: Source, comm: MPI.Comm) -> None:
 
 
 def assemble_load(name: str, source: ufl.BaseForm, system: System) -> Array:
-    """The load of a one-form or a Cofunction."""
+    """Return the load of a one-form or a Cofunction on the free degrees of freedom."""
     if not isinstance(source, fd.Cofunction):
         agree_on_halos(system.V.comm, terminals(source))
         source = fd.assemble(source)

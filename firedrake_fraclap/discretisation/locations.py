@@ -12,7 +12,7 @@ from .modes import bounding_box
 
 
 def locations(V: WithGeometry) -> Array:
-    """A row for each degree of freedom: its component, and moments of the square of its basis function.
+    """Return a row for each degree of freedom: its component, and moments of the square of its basis function.
 
     The centre of mass tells most apart, in any element. The spread and the size do so for the rest.
     """

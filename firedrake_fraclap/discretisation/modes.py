@@ -1,4 +1,4 @@
-"""The vectors that the operator maps to zero or nearly so."""
+"""The null space of the operator, and the near null space for multigrid."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class GivenNullSpace:
 
 
 def check_nullspace(V: WithGeometry, nullspace: object) -> GivenNullSpace:
-    """The contents of a ``VectorSpaceBasis``, if one is given."""
+    """Return the checked contents of the argument ``nullspace``."""
     if nullspace is None:
         return GivenNullSpace([], constant=False)
     if not isinstance(nullspace, fd.VectorSpaceBasis):
@@ -89,9 +89,9 @@ class Modes:
 def smooth_vectors(
     V: WithGeometry, free: NDArray[np.intp], elastic: bool, constants: list[Array] | None = None
 ) -> list[Array]:
-    """The constants, and the rotations if the operator may be ``elastic``, on the ``free`` degrees of freedom.
+    """Return the near null space on the ``free`` unknowns: the constants and, if ``elastic``, the rigid rotations.
 
-    They are orthonormal in the Euclidean product, as PETSc wants. The ``constants`` may be known already.
+    The vectors are orthonormal in the Euclidean product, as PETSc wants. The ``constants`` may be known already.
     """
     basis: list[Array] = []
     constants = constants or [constant[free] for constant in _constants(V)]
@@ -101,7 +101,7 @@ def smooth_vectors(
 
 
 def _extend(comm: MPI.Comm, basis: list[Array], vector: Array) -> None:
-    """Add to an orthonormal basis what is new in the vector."""
+    """Append to an orthonormal basis the part of a vector that is orthogonal to it, unless that is rounding."""
     rough = _rough_part(comm, basis, vector)
     size, whole = np.sqrt(total(comm, [rough @ rough, vector @ vector]))
     if size > _NEW * whole:
@@ -109,7 +109,7 @@ def _extend(comm: MPI.Comm, basis: list[Array], vector: Array) -> None:
 
 
 def _rough_part(comm: MPI.Comm, basis: list[Array], vector: Array) -> Array:
-    """What is orthogonal to an orthonormal basis."""
+    """Return the part of a vector that is orthogonal to an orthonormal basis."""
     rows = np.reshape(basis, (len(basis), len(vector)))
     for _ in range(2):
         vector = vector - total(comm, rows @ vector) @ rows
@@ -117,13 +117,13 @@ def _rough_part(comm: MPI.Comm, basis: list[Array], vector: Array) -> Array:
 
 
 def _constants(V: WithGeometry) -> list[Array]:
-    """The constant 1 in each component of ``V``."""
+    """Return the constant 1 in each component of ``V``."""
     one = _represent(V, fd.Constant(np.ones(V.value_shape))).reshape(-1, V.block_size)
     return [(one * unit).ravel() for unit in np.eye(V.block_size)]
 
 
 def _rotations(V: WithGeometry) -> list[Array]:
-    """The rigid rotations about the mesh's centre, if ``V`` could hold displacements."""
+    """Return the rigid rotations about the mesh's centre, if ``V`` could hold displacements."""
     dimension = V.mesh().geometric_dimension
     if V.value_shape != (dimension,) or V.block_size != dimension:
         return []
@@ -135,14 +135,14 @@ def _rotations(V: WithGeometry) -> list[Array]:
 
 
 def bounding_box(mesh: fd.MeshGeometry) -> Array:
-    """Its lowest and its highest corner, in rows."""
+    """Return the lowest and the highest corner of a mesh, as two rows."""
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     minus_lowest, highest = total(mesh.comm, np.max([-points, points], axis=1, initial=-np.inf), MPI.MAX)
     return np.array([-minus_lowest, highest])
 
 
 def _remoteness(mesh: fd.MeshGeometry) -> float:
-    """The size of the coordinates over that of the mesh."""
+    """Return the largest coordinate over the extent of the mesh, by which rounding in the coordinates grows."""
     box = bounding_box(mesh)
     return float(np.abs(box).max() / np.ptp(box, axis=0).max())
 

@@ -18,17 +18,17 @@ Scalar: TypeAlias = float | ufl.core.expr.Expr
 
 
 def is_real_space(V: WithGeometry) -> bool:
-    """Whether it is ``"R"``."""
+    """Return whether ``V`` is the ``"R"`` space."""
     return V.ufl_element().family() == "Real"
 
 
 def is_real_function(value: object) -> bool:
-    """Whether ``value`` is a Function on the ``"R"`` space."""
+    """Return whether ``value`` is a Function on the ``"R"`` space."""
     return isinstance(value, fd.Function) and is_real_space(value.function_space())
 
 
 def scalar(name: str, value: Scalar) -> float:
-    """The present value, or an error that names the argument."""
+    """Return the present value of a changeable number, or raise an error that names the argument."""
     if not isinstance(value, ufl.core.expr.Expr):
         return real_number(name, value)
     if value.ufl_shape != ():
@@ -46,7 +46,7 @@ def scalar(name: str, value: Scalar) -> float:
 
 
 def describe(value: Scalar) -> str:
-    """The present value, for a ``repr``."""
+    """Return the present value of a changeable number as text, for a ``repr``."""
     try:
         return f"{scalar('', value):g}"
     except (TypeError, ValueError):
@@ -54,7 +54,7 @@ def describe(value: Scalar) -> str:
 
 
 def scalar_derivative(value: Scalar, dependency: object, values: Values) -> float:
-    """The derivative with respect to one of the things that ``value`` may be made of, at these values."""
+    """Return the derivative of a changeable number with respect to a dependency, at these values."""
     if value is dependency:
         return 1.0
     if not among(dependency, terminals(value)):

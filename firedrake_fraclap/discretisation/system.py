@@ -30,7 +30,7 @@ _UNSYMMETRIC = 1e-11  # of the diagonal; assembly leaves far less
 class Matrices:
     """``K`` and ``M`` without their Dirichlet rows and columns, which would add a false eigenvalue.
 
-    The couplings multiply by the blocks of free rows and fixed columns.
+    The two couplings are the blocks of ``K`` and ``M`` with the free rows and the fixed columns.
     """
 
     pencil: Pencil
@@ -49,7 +49,7 @@ class _Blocks:
 
 
 class System:
-    """The two forms under the boundary conditions. :meth:`assemble` makes their :attr:`matrices`."""
+    """The stiffness and mass forms under the boundary conditions. :meth:`assemble` makes their :attr:`matrices`."""
 
     NAMES = ("stiffness", "mass")
 
@@ -65,12 +65,12 @@ class System:
 
     @property
     def matrices(self) -> Matrices:
-        """As last assembled."""
+        """The matrices as they were last assembled."""
         assert self._matrices is not None, "the system is not assembled"
         return self._matrices
 
     def stale(self, values: Values) -> list[str]:
-        """The names of the matrices whose data has changed on this rank."""
+        """Return the names of the matrices whose data has changed on this rank."""
         return [name for name, watch in self._watches.items() if watch.changed(values)]
 
     def assemble(self, names: list[str], values: Values) -> None:
@@ -107,7 +107,7 @@ class System:
         self._blocks, self._matrices = {}, None
 
     def function(self, values: Array, out: fd.Function | None = None) -> fd.Function:
-        """A Function with these values on this rank."""
+        """Return a Function with these values on this rank, in ``out`` if that is given."""
         out = fd.Function(self.V) if out is None else out
         data = out.dat.data_wo
         data[...] = values.reshape(data.shape)

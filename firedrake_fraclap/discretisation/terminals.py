@@ -1,4 +1,4 @@
-"""The Functions and Constants inside UFL objects: finding, checking and substituting them."""
+"""The Functions and Constants inside UFL objects: finding, checking and replacing them."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 def terminals(*objects: object) -> list[Terminal]:
-    """The Functions, Cofunctions and Constants in some forms or expressions, in one order on every rank."""
+    """Return the Functions, Cofunctions and Constants in some forms or expressions, in one order on every rank."""
     found: list[Terminal] = []
     for each in objects:
         if isinstance(each, Terminal):
@@ -37,12 +37,12 @@ def terminals(*objects: object) -> list[Terminal]:
 
 
 def unique(objects: Iterable[T]) -> list[T]:
-    """Without repeats, by identity: ``==`` builds an equation in UFL."""
+    """Return the objects without repeats. They are compared by identity, for ``==`` builds an equation in UFL."""
     return list({id(each): each for each in objects}.values())
 
 
 def among(item: object, group: Iterable[object]) -> bool:
-    """``item in group``, by identity."""
+    """Return whether ``item`` is in ``group``, by identity."""
     return any(item is each for each in group)
 
 
@@ -53,7 +53,7 @@ def require_finite(name: str, values: Iterable[Array]) -> None:
 
 
 def has_arguments(expression: ufl.core.expr.Expr) -> bool:
-    """Whether it contains a test or trial function."""
+    """Return whether an expression contains a test or trial function."""
     return bool(extract_type(expression, ufl.Argument, base_form_op_as_expr=True))
 
 
@@ -84,7 +84,7 @@ def _require_on(name: str, expression: ufl.core.expr.Expr, meshes: list[fd.MeshG
 
 
 def _meshes_read(expression: ufl.core.expr.Expr) -> list[fd.MeshGeometry]:
-    """Its meshes. Of a mixed Function whose fields are on several, only the entries that it takes count."""
+    """Return the meshes of an expression. Of a mixed Function on several, only the entries that it takes count."""
     if isinstance(expression, ufl.classes.BaseFormOperator):
         return [expression.ufl_function_space().mesh()]
     if isinstance(expression, ufl.classes.Indexed) and isinstance(
@@ -99,9 +99,10 @@ def _meshes_read(expression: ufl.core.expr.Expr) -> list[fd.MeshGeometry]:
 
 
 class Values:
-    """Stand-ins for some terminals, such as the tape's copies of them. Nothing of the user's is overwritten.
+    """Replacements for some Functions and Constants, such as the tape's copies, so that the user's are not overwritten.
 
-    Calling it puts them into a form or an expression. Of two stand-ins for one terminal, the last counts.
+    Calling it on a terminal, an expression or a form returns that with the replacements. Of two for one terminal, the
+    later counts.
     """
 
     def __init__(self, pairs: Iterable[tuple[object, object]] = ()) -> None:
@@ -117,7 +118,7 @@ class Values:
 
     @contextmanager
     def on_mesh(self, mesh: fd.MeshGeometry) -> Iterator[None]:
-        """Move the mesh to its stand-in for a while. No form can be given other coordinates than its mesh has."""
+        """Give a mesh its replaced coordinates for a while. A form cannot be handed other ones than its mesh has."""
         coordinates = mesh.coordinates
         wanted = self(coordinates)
         if wanted is coordinates or not anywhere(mesh.comm, (wanted.dat.data_ro != coordinates.dat.data_ro).any()):
@@ -132,4 +133,4 @@ class Values:
 
 
 LIVE = Values()
-"""Every terminal stands for itself."""
+"""No replacements: every Function and Constant is read as it is now."""

@@ -26,7 +26,7 @@ _ROUNDED_WEIGHT = 1e-10  # the weights are of order one
 
 
 def descents(V: WithGeometry, boundary: Boundary, elastic: bool) -> list[Descent]:
-    """Down to degree 1, and from there down a ``MeshHierarchy``, as far as ``V`` has either."""
+    """Return the interpolations down to degree 1, and from there down a ``MeshHierarchy``, if ``V`` has either."""
     found, free = [], boundary.free
     kinds = (False, lower_degrees, _embedding), (True, _on_coarser_meshes, prolongation_matrix)
     for geometric, spaces, transfer in kinds:
@@ -64,7 +64,7 @@ def _on_coarser_meshes(V: WithGeometry) -> Iterator[WithGeometry]:
 
 
 def _lies_in(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, parents: NDArray[np.integer]) -> bool:
-    """Whether each fine cell is still in or near its parent. After a mesh has moved, Firedrake's transfer would abort.
+    """Return whether each fine cell is still in or near its parent. Otherwise Firedrake's transfer would abort.
 
     The convex hull of points ``v`` with mean zero lies in the ellipsoid ``x·C⁻¹x ≤ 1``, where ``C = Σ v vᵀ``.
     """
@@ -81,7 +81,7 @@ def _lies_in(fine: fd.MeshGeometry, coarse: fd.MeshGeometry, parents: NDArray[np
 
 
 def _cell_points(mesh: fd.MeshGeometry) -> Array:
-    """The nodes of the coordinates, by cell, node and axis."""
+    """Return the nodes of a mesh's coordinates, indexed by cell, node and axis."""
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     return points[mesh.coordinates.cell_node_map().values_with_halo]
 
@@ -89,9 +89,9 @@ def _cell_points(mesh: fd.MeshGeometry) -> Array:
 def _restricted(
     scalar: PETSc.Mat, components: int, free: NDArray[np.intp], block_size: int
 ) -> tuple[PETSc.Mat, NDArray[np.intp]]:
-    """The interpolation of all components, without stored zeros, and the coarse degrees of freedom that are free.
+    """Return a scalar interpolation for all components, without stored zeros, and the free coarse degrees of freedom.
 
-    It has the free rows, and the columns of the coarse functions that vanish on the fixed rows.
+    The matrix has the free rows, and the columns of the coarse functions that vanish on the fixed rows.
     """
     pointers, columns, values = scalar.getValuesCSR()
     (rows, _), (_, width) = scalar.getSizes()

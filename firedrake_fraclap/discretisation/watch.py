@@ -10,7 +10,7 @@ from .terminals import Values
 
 
 class Watch:
-    """It compares values, and so also sees writes through an array that the user kept."""
+    """Notices changes in some Functions and Constants. It compares values, and so sees writes through any array."""
 
     def __init__(self, watched: list[Terminal]) -> None:
         self.watched = watched
@@ -18,16 +18,16 @@ class Watch:
         self._current = False
 
     def written(self, values: Values) -> list[int]:
-        """The positions of the terminals whose values on this rank differ from those last accepted."""
+        """Return the indices of the terminals whose values on this rank differ from those last accepted."""
         pairs = enumerate(zip(self.watched, self._seen, strict=False))
         return [i for i, (terminal, seen) in pairs if not all(map(np.array_equal, arrays(values(terminal)), seen))]
 
     def changed(self, values: Values) -> bool:
-        """Whether what was made from the values is out of date on this rank."""
+        """Return whether what was made from the accepted values is out of date on this rank."""
         return not self._current or bool(self.written(values))
 
     def accept(self, values: Values) -> None:
-        """Remember these values."""
+        """Remember the present values of the terminals, or of their replacements."""
         self._seen = [[array.copy() for array in arrays(values(each))] for each in self.watched]
         self._current = True
 

@@ -1,1 +1,1 @@
-"""What the Matérn covariance is made of: white noise, its smoothing, and the variance."""
+"""What the Matérn covariance is made of: the smoothing of white noise, the variance, and a check of the domain."""

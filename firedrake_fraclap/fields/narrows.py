@@ -24,15 +24,11 @@ _TOL = 1e-4
 
 
 class Narrows:
-    """A constant, smoothed by the covariance's own operator, stays 1 far from the boundary and drains through it.
+    """Warns where a domain is narrow beside the correlation length.
 
-    Where less is left than in a right-angled corner, the domain is narrow. Each solve reaches a distance ``1/κ``, so
-    about ``ν`` of them reach one length.
-
-    Parameters
-    ----------
-    state : State
-        That of ``L = reaction - div H grad``, under the Robin condition with the coefficient ``beta``.
+    A constant, smoothed by the covariance's own operator, stays 1 far from the boundary and decays towards it. Where
+    less is left than in a right-angled corner, the domain is narrow. Each solve reaches a distance ``1/κ``, so about
+    ``ν`` of them reach one length. ``state`` has ``L = reaction - div H grad``, with the Robin coefficient ``beta``.
     """
 
     def __init__(self, state: State, reaction: Expr, smoothness: float, beta: float) -> None:
@@ -62,7 +58,7 @@ class Narrows:
         )
 
     def _smoothed(self, solves: int) -> Array:
-        """``(L⁻¹ reaction)^solves 1`` at this rank's nodes, all of which are free."""
+        """Return ``(L⁻¹ reaction)^solves 1`` at this rank's nodes, all of which are free."""
         V, calculus = self._state.system.V, self._state.calculus
         u = fd.Function(V).assign(1.0)
         form = self._reaction * u * fd.TestFunction(V) * fd.dx

@@ -26,7 +26,7 @@ class Smoothing(Solve):
     Attributes
     ----------
     noise_dimension : int
-        That of the mesh if ``f`` is white noise, and 0 if it may be smooth. It only serves the first guess of ``‖u‖``.
+        The mesh's dimension if ``f`` is white noise, and 0 if it may be smooth. It serves a first guess of ``‖u‖``.
     insists : bool
         Whether ``tol`` overrides a stopping rule of the user's, as a tighter tolerance always does.
     """
@@ -72,7 +72,7 @@ class Roughening(Apply):
 
 
 def _tolerance(allowed: float, log_gain: float, tol: float) -> float:
-    """That of solves whose errors grow by ``10^log_gain``. It is a power of ten, so that calls share a schedule."""
+    """Return the tolerance for solves whose errors grow by ``10^log_gain``: a power of ten, so calls share shifts."""
     return min(tol, max(10.0 ** min(math.floor(math.log10(allowed) - log_gain), 0), EXACT))
 
 

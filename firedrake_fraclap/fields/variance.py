@@ -42,7 +42,7 @@ _NO_GRADIENT = (
 
 @dataclass(frozen=True)
 class Sampling:
-    """How a variance is found. It takes only the backend of ``noise``, and draws from a stream of its own."""
+    """The settings of a variance estimate. Only the backend of ``noise`` is used, with a stream from ``seed``."""
 
     s: float
     accuracy: float
@@ -52,9 +52,9 @@ class Sampling:
 
 
 class Variance(NodalMap):
-    """That variance to a ``power``. It is found anew when the operator changes, in a replay too.
+    """The nodal variance raised to a ``power``. It is estimated anew when the operator changes, in a replay too.
 
-    ``state`` is that of an operator which serves nothing else, and is released after each use.
+    ``state`` belongs to an operator that serves nothing else, and is released after each use.
     """
 
     def __init__(self, state: State, sampling: Sampling, power: float) -> None:
@@ -106,7 +106,7 @@ class _Estimator:
         self._advance: Callable[[int], None] = lambda solves: None
 
     def __call__(self) -> Array:
-        """On the free degrees of freedom."""
+        """Return the variance on the free degrees of freedom."""
         pencil, sampling = self._calculus.engine.pencil, self._sampling
         variance, unsure = np.zeros(pencil.local_size), np.ones(pencil.local_size, dtype=bool)
         most = math.ceil(2 / max(sampling.accuracy, LEAST_TOL) ** 2)  # the samples that r = 1 needs
@@ -118,7 +118,7 @@ class _Estimator:
             return self._from_first(np.where(unsure, self._one_by_one(unsure), variance))
 
     def _modes(self, count: int) -> Array:
-        """Rows that are orthonormal in ``M``, and span so many samples."""
+        """Return rows that are orthonormal in ``M``, and span ``count`` samples of the field."""
         calculus, modes, found = self._calculus, np.empty((count, self._calculus.engine.pencil.local_size)), 0
         for _ in range(count):
             mode = self._smooth(self._noise(), is_noise=True)
@@ -130,7 +130,7 @@ class _Estimator:
         return modes[:found]
 
     def _sampled(self, modes: Array, most: int) -> tuple[Array, NDArray[np.bool_]]:
-        """The estimate, and where it is still short of the accuracy."""
+        """Return the sampled variance, and a mask of the nodes where it is still short of the accuracy."""
         mass, (exact, squares) = self._calculus.mass, np.zeros((2, modes.shape[1]))
         for mode in modes:
             exact += self._smooth(mass(mode), is_noise=False) ** 2
@@ -151,7 +151,7 @@ class _Estimator:
                 return variance, needed > done
 
     def _one_by_one(self, chosen: NDArray[np.bool_]) -> Array:
-        """The variance at the chosen nodes, and zero elsewhere."""
+        """Return the variance ``‖R eᵢ‖²`` at the chosen nodes, and zero elsewhere."""
         comm, variance = self._comms.mesh, np.zeros(len(chosen))
         numbers = np.where(chosen, comm.scan(int(chosen.sum())) - np.cumsum(chosen), -1)
         for number in range(int(total(comm, chosen.sum()))):
@@ -161,14 +161,14 @@ class _Estimator:
         return variance
 
     def _projection(self, modes: Array, load: Array) -> Array:
-        """``Σ q q·load``."""
+        """Return ``Σ q q·load`` over the modes ``q``."""
         return total(self._comms.mesh, modes @ load) @ modes
 
     def _noise(self) -> Array:
         return self._from_first(self._system.boundary.free_part(self._sampling.noise.sample(rng=self._rng)))
 
     def _smooth(self, load: Array, is_noise: bool) -> Array:
-        """``R load``. Its error at a node is small against the deviation there, however that compares with others."""
+        """Return ``R load``, with an error at each node that is small beside the standard deviation there."""
         dimension = self._system.V.mesh().topological_dimension if is_noise else 0
         smoothing = Smoothing(self._sampling.s, noise_dimension=dimension, allowed=self._sampling.accuracy)
         return self._checked(
@@ -176,7 +176,7 @@ class _Estimator:
         )
 
     def _checked(self, result: Result, negligible: float = 0.0) -> Array:
-        """The vector of one more solve."""
+        """Return the vector of a solve after checking its error bound, and advance the progress bar."""
         allowed = self._sampling.accuracy / 2 * max(result.norms[0], negligible / _MOST_MODES)
         if anywhere(self._comms.world, not result.errors[0] <= allowed):
             raise ConvergenceError(

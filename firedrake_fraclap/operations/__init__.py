@@ -1,1 +1,1 @@
-"""The operator's present state, the lifting, and a small class for each call."""
+"""The operator's present matrices and solvers, the lifting of boundary data, and a small class for each call."""

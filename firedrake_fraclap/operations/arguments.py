@@ -24,7 +24,7 @@ _NEED_A_MESH = ("patch", "exotic")
 
 
 def power(name: str, value: Scalar) -> float:
-    """The present value of a power."""
+    """Return the present value of a power, which must be positive."""
     s = scalar(name, value)
     if s <= 0:
         raise ValueError(f"{name} must be positive, not {s}; solve gives the power -s and apply the power +s")
@@ -34,7 +34,7 @@ def power(name: str, value: Scalar) -> float:
 
 
 def signed_power(_name: str, value: Scalar) -> float:
-    """The present value of the power in a form."""
+    """Return the present value of the power in ``A(u, power)``, which may be negative."""
     p = scalar("power", value)
     if not 0 < abs(p) <= LARGEST_POWER:
         raise ValueError(f"power must lie between -{LARGEST_POWER:g} and {LARGEST_POWER:g} and not be 0, but is {p}")
@@ -42,7 +42,7 @@ def signed_power(_name: str, value: Scalar) -> float:
 
 
 def non_negative(name: str, value: Scalar) -> float:
-    """The present value of a step size or a height."""
+    """Return the present value of a step size or a height."""
     number = scalar(name, value)
     if number < 0:
         raise ValueError(f"{name} must not be negative, but is {number}")
@@ -50,7 +50,7 @@ def non_negative(name: str, value: Scalar) -> float:
 
 
 def phi_index(name: str, value: Scalar) -> int:
-    """The ``k`` of ``φ_k``."""
+    """Return the checked index ``k`` of ``φ_k``."""
     k = positive_integer(name, value)
     if k > _LARGEST_PHI:
         raise ValueError(f"{name} = {k} is over the limit of {_LARGEST_PHI}")
@@ -58,7 +58,7 @@ def phi_index(name: str, value: Scalar) -> int:
 
 
 def is_sequence(value: object) -> bool:
-    """Whether ``value`` holds several numbers rather than one."""
+    """Return whether ``value`` holds several numbers rather than one."""
     return (
         isinstance(value, Iterable)
         and not isinstance(value, (str, ufl.core.expr.Expr))
@@ -67,7 +67,7 @@ def is_sequence(value: object) -> bool:
 
 
 def tolerance(value: object) -> float:
-    """``tol``, within its range."""
+    """Return ``tol`` as a float, after checking its range."""
     tol = real_number("tol", value)
     if not LEAST_TOL <= tol <= 1e-2:
         raise ValueError(f"tol must lie between 1e-10 and 1e-2, not {tol}")
@@ -75,7 +75,7 @@ def tolerance(value: object) -> float:
 
 
 def group_count(value: object, ranks: int) -> int | None:
-    """``groups``, if given."""
+    """Return the checked number of ``groups``, or ``None`` for the default."""
     if value is None:
         return None
     groups = positive_integer("groups", value)
@@ -87,7 +87,7 @@ def group_count(value: object, ranks: int) -> int | None:
 
 
 def communicators(comm: MPI.Intracomm, ensemble: object) -> Communicators:
-    """Those of the mesh, in each member of the ensemble if there is one."""
+    """Return the communicators of an operator on a mesh, which may belong to a member of an ensemble."""
     if isinstance(ensemble, fd.Ensemble):
         return Communicators(comm, ensemble.ensemble_comm, ensemble.global_comm, owner=ensemble)
     return Communicators(comm, MPI.COMM_SELF, comm)

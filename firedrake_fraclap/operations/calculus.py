@@ -25,7 +25,7 @@ _HIGHEST_MODES = 3  # times the largest K_ii / M_ii: the eigenvalues that roundi
 
 @dataclass(frozen=True)
 class Calculus:
-    """The engine as one call sees it: with that call's ``tol``, and counting into its ``stats``."""
+    """The functional calculus of ``L`` during one call: it works to that call's ``tol`` and fills its ``stats``."""
 
     engine: Engine
     numbering: CommonNumbering
@@ -33,12 +33,12 @@ class Calculus:
     stats: Stats
 
     def evaluate(self, function: SpectralFunction, data: Data, tol: float | None = None) -> Result:
-        """``function(L)`` of the data."""
+        """Return ``function(L) f`` for the data ``f``, with bounds on its errors."""
         self.numbering.require_equal("their data", data.load)
         return self.engine.evaluate(function, data.load, tol or self.tol, self.stats, data.vector)
 
     def evaluate_after_products(self, function: SpectralFunction, count: int, data: Data, tol: float) -> Result:
-        """``function(L) Lᶜᵒᵘⁿᵗ`` of the data, for a ``function`` that is an inverse power below 1."""
+        """Return ``function(L) Lᶜᵒᵘⁿᵗ f`` for the data ``f``, where ``function`` is an inverse power below 1."""
         vectors = self.whole_powers(count, data)
         result = self.evaluate(function, Data(self.stiffness(vectors[-1])), tol)
         if self.engine.trivial:
@@ -54,57 +54,57 @@ class Calculus:
         return replace(result, errors=result.errors + noise, dropped=0.0)
 
     def whole_powers(self, count: int, data: Data) -> list[Array]:
-        """The vectors ``u, L u, …`` of the data ``u``, ``count`` in all."""
+        """Return the ``count`` vectors ``u, L u, …`` for the data ``u``."""
         vectors = [self.vector(data)]
         while len(vectors) < count:
             vectors.append(self.vector(Data(self.stiffness(vectors[-1]))))
         return vectors
 
     def vector(self, data: Data) -> Array:
-        """The projection of the data, to rounding."""
+        """Return the L² projection ``M⁻¹ load`` of the data, exact to rounding."""
         if not anywhere(self.numbering.comms.across, not data.exact) and data.vector is not None:
             self.numbering.require_equal("their data", data.load)
             return data.vector
         return self.evaluate(Identity(), data, EXACT).vectors[0]
 
     def data(self, vector: Array) -> Data:
-        """A vector as data."""
+        """Return the data whose projection is this vector."""
         return Data(self.mass(vector), vector, exact=True)
 
     def plan(self, function: SpectralFunction) -> Plan:
-        """The plan that :meth:`evaluate` follows."""
+        """Return the shifts and weights with which :meth:`evaluate` approximates a function."""
         return self.engine.plan(function, self.tol, self.stats)
 
     def spectrum(self) -> Spectrum:
-        """The bounds on the nonzero eigenvalues."""
+        """Return the bounds on the nonzero eigenvalues of ``L``."""
         return self.engine.spectrum(self.stats)
 
     def stiffness(self, vector: Array) -> Array:
-        """``K vector``, the same in all members of an ensemble, however much cancels."""
+        """Return ``K vector``, made equal in all members of an ensemble, however much cancels."""
         return self.numbering.from_first(self.engine.pencil.K(vector))
 
     def mass(self, vector: Array) -> Array:
-        """``M vector``."""
+        """Return ``M vector``."""
         return self.engine.pencil.M(vector)
 
     def dot(self, load: Array, vector: Array) -> float:
-        """Their Euclidean product."""
+        """Return the Euclidean product ``load · vector`` over all ranks."""
         return self.engine.pencil.dot(load, vector)
 
     def norm(self, vector: Array) -> float:
-        """The norm that ``M`` defines."""
+        """Return ``√(vector · M vector)``."""
         return self.engine.pencil.norm(vector)
 
     def noise(self, seed: int) -> Array:
-        """Normal random numbers, the same in all members of an ensemble."""
+        """Return a vector of normal random numbers, the same in all members of an ensemble."""
         return self.numbering.from_first(self.engine.pencil.noise(seed))
 
     def null_vector(self) -> Array | None:
-        """A random vector in the null space, if there is one."""
+        """Return a random vector in the null space, or ``None`` if ``L`` is regular."""
         if not self.engine.nullspace.dimension:
             return None
         return self.null_part(self.mass(self.noise(3)))
 
     def null_part(self, load: Array) -> Array:
-        """The part of ``M⁻¹ load`` in the null space."""
+        """Return the part of ``M⁻¹ load`` that lies in the null space."""
         return self.engine.nullspace.split_load(load)[1]

@@ -19,16 +19,16 @@ from ..solvers.problem import Result
 from .calculus import Calculus
 
 Reader = Callable[[str, Scalar], float]
-"""Takes an argument's name and the user's object, and returns its checked value."""
+"""A function from an argument's name and the user's object to its checked value."""
 
 
 def parameter(read: Reader) -> Any:
-    """A field for a number that the user may change between calls."""
+    """Declare a dataclass field for a number that the user may change between calls."""
     return field(metadata={"read": lambda name, given, values: read(name, values(given))})
 
 
 def parameter_list(read: Reader) -> Any:
-    """A field for a tuple of those."""
+    """Declare a dataclass field for a tuple of numbers that the user may change between calls."""
     return field(metadata={"read": lambda name, given, values: tuple(read(name, values(each)) for each in given)})
 
 
@@ -36,41 +36,41 @@ def parameter_list(read: Reader) -> Any:
 class Operation(ABC):
     """The map from data ``f`` to ``g(L) (f - w) + w``, where either use of the lifting ``w`` may be left out.
 
-    It is made with the user's objects as its parameters. :meth:`fixed` puts numbers in their place, and only then can
-    it be evaluated.
+    Its parameters are at first the user's objects, such as Constants. :meth:`fixed` puts numbers in their place, and
+    only then can it be evaluated.
     """
 
     name: ClassVar[str]
-    """Of the operator's method."""
+    """The name of the method of ``FracLap`` that performs the operation."""
 
     argument: ClassVar[str] = "f"
-    """What that method calls the data."""
+    """The name of the data in the signature of that method, for messages."""
 
     subtracts_lifting: ClassVar[bool] = False
     adds_lifting: ClassVar[bool] = False
 
     @abstractmethod
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
-        """``g(L)`` of the data, with a row for each result."""
+        """Return ``g(L)`` of the data, with a row for each result."""
 
     @abstractmethod
     def parts(self) -> list[SingleOperation]:
-        """For each result, the operation that gives it alone. Derivatives are taken of these."""
+        """Return, for each result, the operation that gives it alone. Derivatives are taken of these."""
 
     def check(self) -> None:  # noqa: B027
         """Raise if the fixed parameters do not go together."""
 
     def parameters(self) -> dict[str, Any]:
-        """By name."""
+        """Return the changeable parameters by name."""
         return {each.name: getattr(self, each.name) for each in fields(self) if each.metadata}
 
     def describe(self) -> str:
-        """As the method was called."""
+        """Return the text of the call, such as ``resolvent(tau=0.1)``."""
         given = [f"{name}={describe(value)}" for name, value in self.parameters().items() if name != "s"]
         return f"{self.name}({', '.join(given)})"
 
     def fixed(self, comm: MPI.Comm, values: Values = LIVE) -> Self:
-        """With the values of the parameters, checked on all ranks."""
+        """Return a copy with numbers for parameters, checked to be valid and equal on all ranks."""
         with collectively(comm):
             readers = {each.name: each.metadata["read"] for each in fields(self) if each.metadata}
             numbers = {name: read(name, getattr(self, name), values) for name, read in readers.items()}
@@ -86,11 +86,11 @@ class SingleOperation(Operation):
     @property
     @abstractmethod
     def function(self) -> SpectralFunction:
-        """What the shifted solves evaluate."""
+        """The function of the eigenvalue that the shifted solves evaluate."""
 
     @property
     def products(self) -> int:
-        """The products with ``L`` that come before those."""
+        """The number of products with ``L`` that come before the shifted solves."""
         return 0
 
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
@@ -102,9 +102,9 @@ class SingleOperation(Operation):
         return [self]
 
     def refusal(self, name: str) -> str | None:
-        """Why there is no derivative with respect to this parameter, and the remedy. ``None`` if there is one."""
+        """Return why there is no derivative with respect to this parameter, or ``None`` if there is one."""
         return None
 
     def sensitivity(self, name: str, calculus: Calculus, data: Data) -> Array:
-        """The derivative of the result with respect to a parameter."""
+        """Return the derivative of the result with respect to a parameter."""
         return calculus.evaluate(Sensitivity(self.function, name), data).vectors[0]

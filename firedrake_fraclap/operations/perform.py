@@ -12,23 +12,22 @@ from ..discretisation.loads import Data, Source
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..solvers.problem import Result
-from .lifting import Lifting
 from .operation import Operation
-from .state import State
+from .state import Lifting, State
 
 SIGNIFICANT = 1e-4  # a smaller share of f in the null space is put down to quadrature
 TIGHTEST = 1e-12  # no rule reaches a smaller tolerance
 
 
 def perform(operation: Operation, state: State, source: Source) -> list[Array]:
-    """All degrees of freedom of each result of a fixed operation, with a warning if one may miss ``tol``."""
+    """Return all degrees of freedom of each result of a fixed operation, and warn if one may miss ``tol``."""
     result, rows = evaluate(operation, state, source)
     report(state, result)
     return rows
 
 
 def evaluate(operation: Operation, state: State, source: Source) -> tuple[Result, list[Array]]:
-    """The same without the warning, and after the account of the errors."""
+    """Return the error bounds of a fixed operation, and all degrees of freedom of each result, without a warning."""
     data = state.read(operation.argument, source, less_lifting=operation.subtracts_lifting)
     lifting = state.lifting if operation.adds_lifting else None
     if lifting is None:
@@ -40,7 +39,7 @@ def evaluate(operation: Operation, state: State, source: Source) -> tuple[Result
 
 
 def _with_lifting(operation: Operation, state: State, data: Data, lifting: Lifting) -> Result:
-    """The results plus the lifting. The tolerance refers to those sums, or to the larger of data and lifting."""
+    """Return the results plus the lifting, with ``tol`` relative to those sums or to the larger of data and lifting."""
     calculus, tol = state.calculus, state.settings.tol
     result = operation.evaluate(calculus, data, tol)
     if result.references is None:

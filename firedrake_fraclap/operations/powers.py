@@ -58,7 +58,7 @@ class Apply(SingleOperation):
 
     @property
     def power(self) -> float:
-        """With its sign."""
+        """The exponent of ``L``, which is positive."""
         return self.s
 
     @property
@@ -77,7 +77,7 @@ class Apply(SingleOperation):
 
 @dataclass(frozen=True)
 class Power(Apply):
-    """``Lˢ`` in a form, for ``s`` of either sign. It is fixed as ``apply``, or as the operator's own ``solve``."""
+    """``Lˢ`` in a form, for ``s`` of either sign. :meth:`fixed` turns it into an ``Apply`` or a ``NegativePower``."""
 
     s: Scalar = parameter(arguments.signed_power)
     solve: Solve = field(kw_only=True)
@@ -96,7 +96,7 @@ class NegativePower(Solve):
 
     @property
     def power(self) -> float:
-        """With its sign."""
+        """The exponent of ``L``, which is negative."""
         return -self.s
 
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
@@ -129,9 +129,10 @@ class SolveMany(Operation):
 
 
 def _least_share(calculus: Calculus, power: float, data: Data) -> float:
-    """A bound below ``‖L⁻ᵖ f‖ / (λ_min⁻ᵖ ‖f‖)``, which tells how much of the spectrum needs relative accuracy.
+    """Return a lower bound on ``‖L⁻ᵖ f‖ / (λ_min⁻ᵖ ‖f‖)``, for the largest power ``p``.
 
-    It is rounded down to a power of 4, so that similar data shares its shifts.
+    It tells how much of the spectrum needs relative accuracy. It is rounded down to a power of 4,
+    so that similar data shares its shifts.
     """
     rough = calculus.evaluate(InversePower(power), data, _ROUGH)
     largest = (1 + _ROUGH) * rough.data_norm * calculus.spectrum().lower ** -power

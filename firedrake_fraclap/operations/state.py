@@ -24,14 +24,14 @@ from ..parallel.collective import collectively, total
 from ..parallel.ensemble import CommonNumbering, Communicators
 from ..parallel.groups import Layout, collect_garbage, default_groups
 from ..quadrature.compression import expected_shifts
+from ..quadrature.functions import InversePower
 from ..quadrature.rule import Array
 from ..solvers.engine import Engine
 from ..solvers.errors import SolveFailure
 from ..solvers.shifted.factors import needs_one_rank
 from ..solvers.shifted.options import Options
 from ..solvers.stats import Stats
-from .calculus import Calculus
-from .lifting import Lifting
+from .calculus import EXACT, Calculus
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class Settings:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The data that a call works with: stand-ins for the user's Functions and Constants, and the boundary values.
+    """The data that one call works with: replacements for the user's Functions and Constants, and boundary values.
 
-    By default all is as it is now.
+    A replay passes the tape's values so. By default a call reads the user's objects as they are now.
     """
 
     values: Values = LIVE
@@ -63,8 +63,27 @@ class Snapshot:
 NOW = Snapshot()
 
 
+@dataclass(frozen=True)
+class Lifting:
+    """The solution ``w`` of ``L w = 0`` under the Dirichlet data, with its load ``M w``, norm and error bound."""
+
+    free: Array
+    fixed: Array
+    load: Array
+    norm: float
+    error: float
+
+    @classmethod
+    def of(cls, fixed: Array, system: System, calculus: Calculus, force: Array | float = 0.0) -> Lifting:
+        """Solve ``K w = force`` on the free unknowns, under these fixed values."""
+        result = calculus.evaluate(InversePower(1.0), Data(force - system.matrices.stiffness_coupling(fixed)), EXACT)
+        free = result.vectors[0]
+        load = calculus.mass(free) + system.matrices.mass_coupling(fixed)
+        return cls(free, fixed, load, calculus.norm(free), float(result.errors[0]))
+
+
 class State:
-    """What the calls of one operator share. Everything but :meth:`call` and :meth:`release` belongs inside a call."""
+    """The matrices and solvers that an operator's calls share. Its other methods belong inside :meth:`call`."""
 
     def __init__(self, system: System, comms: Communicators, settings: Settings) -> None:
         self.system, self.comms, self.settings = system, comms, settings
@@ -81,20 +100,20 @@ class State:
 
     @property
     def calculus(self) -> Calculus:
-        """Functions of the present operator."""
+        """The functional calculus of the operator as it is in this call."""
         assert self._built is not None, "the operator is used outside a call"
         return Calculus(*self._built, self.settings.tol, self.stats)
 
     @property
     def lifting(self) -> Lifting | None:
-        """That of the present boundary data, or ``None`` if the data is zero."""
+        """The lifting of the present boundary data, or ``None`` if that data is zero."""
         if self._lifting is None and self._inhomogeneous:
             self._lifting = Lifting.of(self.boundary_values, self.system, self.calculus)
         return self._lifting
 
     @contextmanager
     def call(self, snapshot: Snapshot = NOW) -> Iterator[None]:
-        """One public call: up to date, off the tape, with fresh statistics and Firedrake's error for a failure."""
+        """Enclose one call: rebuild what is stale, pause the tape, start fresh statistics, and translate failures."""
         outermost, start = not self._snapshots, time.perf_counter()
         if outermost:
             self.stats, self._unreported = replace(self._unreported, solve_time=0.0), Stats()
@@ -114,7 +133,7 @@ class State:
 
     @contextmanager
     def aside(self) -> Iterator[None]:
-        """A call that leaves the statistics of the last one standing, and whose set-up counts towards the next."""
+        """Enclose an internal call, which keeps the last call's statistics and adds its set-up to those of the next."""
         last = self.stats
         try:
             with self.call():
@@ -124,7 +143,7 @@ class State:
 
     @contextmanager
     def assembling(self) -> Iterator[None]:
-        """Assembly of the user's forms, in which ``A(u)`` may call this operator at another snapshot."""
+        """Enclose an assembly of the user's forms, in which ``A(u)`` may call this operator with another snapshot."""
         calls = self._calls
         with collectively(self.comms.across):
             yield
@@ -132,7 +151,7 @@ class State:
             self._refresh(self._snapshots[-1])
 
     def read(self, name: str, source: Source, less_lifting: bool = False) -> Data:
-        """The data of a checked source."""
+        """Return the load of a checked source, without that of the lifting if ``less_lifting`` is set."""
         boundary = self.system.boundary
         with self.assembling():
             check_values(name, source, self.comms.mesh)
@@ -148,7 +167,7 @@ class State:
         return replace(Data.of_values(free - lifting.free, fixed - lifting.fixed, self.system), subtracted=lifting.norm)
 
     def answer_to(self, judge: Callable[[float], None], tol: float) -> None:
-        """From now on work to ``tol``, and hand each error bound to ``judge`` in place of a warning."""
+        """Work to ``tol`` from now on, and hand each error bound to ``judge`` in place of a warning."""
         self.settings = replace(self.settings, tol=tol, judge=judge)
 
     def release(self) -> None:

@@ -1,9 +1,13 @@
-"""The time steps, and any function of the operator."""
+"""The time steps, any function of the operator, and the callables that users get for them."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
+import firedrake as fd
+
+from ..discretisation.loads import AnySource
 from ..discretisation.scalars import Scalar
 from ..quadrature import functions
 from ..quadrature.custom import Custom, Formula
@@ -79,3 +83,27 @@ class AnyFunction(SingleOperation):
             "`function` has no derivative with respect to s, for that of g is not known; use solve, apply, resolvent, "
             "propagator or phi"
         )
+
+
+class Step:
+    """A function of the operator, to be called with data."""
+
+    def __init__(
+        self, run: Callable[[AnySource, fd.Function | None], fd.Function], describe: Callable[[], str]
+    ) -> None:
+        self._run, self._describe = run, describe
+
+    def __call__(self, f: AnySource, out: fd.Function | None = None) -> fd.Function:
+        """Return the result for ``f``, in ``out`` if that is given. It may be ``f``."""
+        return self._run(f, out)
+
+    def __repr__(self) -> str:
+        return self._describe()
+
+
+class InitialValueStep(Step):
+    """A function of the operator whose data is an initial value, with the keyword ``u0``."""
+
+    def __call__(self, u0: AnySource, out: fd.Function | None = None) -> fd.Function:
+        """Return the result for ``u0``, in ``out`` if that is given. It may be ``u0``."""
+        return self._run(u0, out)

@@ -91,7 +91,7 @@ def test_the_first_derivatives_of_a_splitting_whose_reaction_is_interpolated_in_
         assert [dot(J.derivative(), way), J.tlm(way)] == pytest.approx([(ahead - behind) / 2e-4] * 2, rel=1e-5)
 
 
-def test_interpolating_in_place_is_the_same_off_the_tape_and_keeps_one_more_function(tape):
+def test_interpolating_in_place_is_the_same_off_the_tape_and_tapes_no_other_function(tape):
     V = square(3)
     w = fd.Function(V * V)
     w.sub(0).assign(2.0)
@@ -101,7 +101,7 @@ def test_interpolating_in_place_is_the_same_off_the_tape_and_keeps_one_more_func
     tape.clear_tape()
     for _ in range(5):
         w.interpolate(swapped)
-    assert len({id(each.output) for block in tape.get_blocks() for each in block.get_outputs()}) == 2
+    assert len({id(each.output) for block in tape.get_blocks() for each in block.get_outputs()}) == 1
     assert fd.assemble(w[0] * dx) == pytest.approx(2)
 
 

@@ -1,15 +1,15 @@
 """The package as a stranger gets it."""
 
 import ast
-import os
+import re
 import shutil
-import subprocess
 import sys
 import tarfile
 import zipfile
 from pathlib import Path
 
 import pytest
+from programs import run
 
 import firedrake_fraclap
 
@@ -23,12 +23,6 @@ x, y = SpatialCoordinate(V.mesh())
 f = sin(pi * x) * sin(pi * y)
 print(firedrake_fraclap.__file__, round(norm(firedrake_fraclap.FracLap(V, 0.5).solve(f)) * 2**1.5 * pi, 3))
 """
-
-
-def run(*command, cwd, **environment):
-    done = subprocess.run(command, cwd=cwd, env={**os.environ, **environment}, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +57,7 @@ def test_what_the_wheel_and_the_sdist_hold(source):
         metadata = wheel.read(f"{stem}.dist-info/METADATA").decode().splitlines()
     required = [line.split()[1][:5] for line in metadata if line.startswith("Requires-Dist") and "extra" not in line]
     assert required == ["numpy", "scipy"]  # nothing that could make pip replace Firedrake or PETSc
-    assert 'Requires-Dist: firedrake>=2026.10; extra == "firedrake"' in metadata
+    assert 'Requires-Dist: firedrake>=2026.4; extra == "firedrake"' in metadata
     with tarfile.open(source / "dist" / f"{stem}.tar.gz") as sdist:
         assert f"{stem}/demos/meshes/plate.msh" in sdist.getnames()
 
@@ -104,35 +98,28 @@ except ImportError as error:
     assert count == "7" and "FracLap needs Firedrake" in message and "install" in message
 
 
-@pytest.mark.parametrize("version", ["2026.4.1", "2025.10.2.dev0"])
-def test_an_old_firedrake_is_named(version, monkeypatch):
-    monkeypatch.setattr("importlib.metadata.version", lambda name: version)
-    with pytest.raises(ImportError, match=f"2026.10 or later, but this is {version}"):
-        firedrake_fraclap.FracLap  # noqa: B018
-
-
 LAYERS = {
     "checks": {"numpy"},
     "quadrature": {"scipy"},
-    "parallel": {"mpi4py", "petsc4py"},
-    "solvers": {"petsctools", "pyop2"},
+    "parallel": {"compat", "mpi4py", "petsc4py"},
+    "solvers": {"petsctools"},
     "discretisation": {"firedrake", "ufl"},
     "operations": {"pyadjoint"},
-    "adjoint": {"checkpoint_schedules"},
+    "adjoint": set(),
     "fields": set(),
-    "variational": set(),
+    "forms": set(),
+    "nonlinear": set(),
     "preconditioners": set(),
 }
 """Each may import those before it, the libraries that they may, and its own."""
 
 
 def test_every_folder_is_a_layer():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} | {"checks"} == set(LAYERS)
+    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} | {"checks"} == {*LAYERS, "compat"}
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_run_one_way(layer):
-    imported, below = set(), list(LAYERS)[: list(LAYERS).index(layer) + 1]
+def imports_of(layer):
+    imported = set()
     for path in [*(PACKAGE / layer).rglob("*.py"), *PACKAGE.glob(f"{layer}.py")]:
         depth = len(path.relative_to(PACKAGE).parts)
         for node in ast.walk(ast.parse(path.read_text())):
@@ -140,7 +127,26 @@ def test_imports_run_one_way(layer):
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom) and node.level in (0, depth):
                 imported.add((node.module or "the top level").split(".")[0])
-    assert LAYERS[layer] <= imported - sys.stdlib_module_names <= set(below).union(*map(LAYERS.get, below))
+    return imported - sys.stdlib_module_names
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    below = list(LAYERS)[: list(LAYERS).index(layer) + 1]
+    assert LAYERS[layer] <= imports_of(layer) <= set(below).union(*map(LAYERS.get, below))
+
+
+def test_compat_stands_beside_the_layers():
+    assert imports_of("compat") & {*LAYERS, "the top level"} == {"checks", "parallel"}
+
+
+def test_no_docstring_leans_on_the_one_before_it():
+    kinds = ast.Module, ast.ClassDef, ast.FunctionDef
+    nodes = [(path, node) for path in PACKAGE.rglob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    texts = [(path.name, ast.get_docstring(node) or "") for path, node in nodes if isinstance(node, kinds)]
+    assert [
+        each for each in texts if re.match(r"(That|Its?|Those|Their|One that|The same|The reverse)\b", each[1])
+    ] == []
 
 
 def test_the_built_firedrake_keeps_the_code_of_each_processor_apart(tmp_path):

@@ -2,8 +2,8 @@
 
 Firedrake ties the fields of a mixed Function to it. Each is a floating type: a block reads it from the whole whenever
 it becomes a dependency, and another merges it into the whole whenever it is an output. The components of a vector are
-not tied, so the tape misses a write through the other name, and the block that reads a Cofunction's field raises in the
-adjoint. This patch changes no class: :func:`tie_to_whole` ties the parts of each Function that needs it.
+not tied, so the tape misses a write to one, and raises if it reads one. The block that reads a Cofunction's field
+raises in the adjoint. This patch changes no class: :func:`tie_to_whole` ties the parts of each Function that needs it.
 """
 
 from __future__ import annotations
@@ -13,13 +13,13 @@ from functools import partial
 from typing import Any, NoReturn
 
 import firedrake as fd
-from pyadjoint import Block, get_working_tape
+from pyadjoint import Block, annotate_tape, get_working_tape
 
 from ...parallel.collective import anywhere
 from ..releases import set_existing, upstream_names
 from ..storage import Field, copy_of, is_component, part_of, write
 from ..tape import as_tangent, checkpoint, make_floating, whole_of
-from . import is_applied
+from . import explanation, is_applied
 
 _SEARCHED = "fraclap_searched"
 
@@ -42,7 +42,9 @@ def is_part(candidate: object) -> bool:
 
 def tie_to_whole(dependency: object) -> None:
     """Make the tape follow a Function under all its names, ``w`` and ``w.sub(i)``. Call it before taping a use."""
-    if not isinstance(dependency, Field) or not is_applied("components"):
+    if not is_applied("components") and is_component(dependency) and annotate_tape():
+        raise NotImplementedError(f"on the tape, {explanation('components')}; write w[i] in its place")
+    if not is_applied("components") or not isinstance(dependency, Field):
         return
     with upstream_names("taping a part of a Function"):
         if whole_of(dependency) is None and (whole := _find_whole(dependency)) is not None:
@@ -62,6 +64,7 @@ def _find_whole(component: Field) -> Field | None:
     if not may_have_whole or _SEARCHED in vars(component):
         return None
     vars(component)[_SEARCHED] = True
+    set_existing(component, _ad_create_checkpoint=partial(copy_of, component))  # also if its vector is gone
     objects = (each for generation in range(3) for each in reversed(gc.get_objects(generation)))
     fields = (each for each in objects if issubclass(type(each), (fd.Function, fd.Cofunction)))
     wholes = (each for each in fields if any(part is component for part in vars(each).get("_components", ())))
