@@ -1,4 +1,6 @@
+import copy
 import math
+import pickle
 
 import cases
 import firedrake as fd
@@ -205,3 +207,11 @@ def test_a_rule_is_tied_to_its_power(things):
     s.assign(0.6)
     with pytest.raises(ValueError, match="made for s"):
         A.solve(1.0)
+
+
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, pickle.dumps])
+def test_an_operator_cannot_be_copied(things, duplicate):
+    A = FracLap(things.V, 0.5)
+    with pytest.raises(TypeError, match="cannot be copied or pickled.*make a new one"):
+        duplicate(A)
+    assert fd.errornorm(A.solve(1.0), copy.copy(A).solve(1.0)) == 0
