@@ -33,9 +33,14 @@ class SavedByItsBlock(fd.Function):
         return self if self.block is None else self.block.make_checkpoint()
 
 
+def is_merged(candidate: object) -> bool:
+    """Return whether the tape merges each write to this Function into a larger one, as it does for a mixed field."""
+    return getattr(getattr(candidate, "output_block_class", None), "__name__", "").endswith("MergeBlock")
+
+
 def whole_of(terminal: Terminal) -> tuple[Field, int] | None:
     """Return the Function that the tape reads this part from, and the part's index, or ``None`` if there is none."""
-    if getattr(terminal, "output_block_class", None) is None:
+    if not is_merged(terminal):
         return None
     with upstream_names("taping a part of a Function"):
         return tuple(terminal._ad_args)

@@ -18,7 +18,7 @@ from pyadjoint import Block, annotate_tape, get_working_tape
 from ...parallel.collective import anywhere
 from ..releases import set_existing, upstream_names
 from ..storage import Field, copy_of, is_component, part_of, write
-from ..tape import as_tangent, checkpoint, make_floating, whole_of
+from ..tape import as_tangent, checkpoint, is_merged, make_floating, whole_of
 from . import explanation, is_applied
 
 _SEARCHED = "fraclap_searched"
@@ -37,7 +37,7 @@ def is_needed_by(block: Block) -> bool:
 
 def is_part(candidate: object) -> bool:
     """Return whether this is a field or a component of a Function or a Cofunction, tied to it or not."""
-    return isinstance(candidate, Field) and (candidate.output_block_class is not None or is_component(candidate))
+    return is_merged(candidate) or is_component(candidate)
 
 
 def tie_to_whole(dependency: object) -> None:

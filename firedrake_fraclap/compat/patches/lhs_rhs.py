@@ -18,6 +18,8 @@ from . import explanation, is_applied
 class LinearInArguments:
     """A mixin for an external operator that is linear in the trial function of its operand."""
 
+    ufl_operands: tuple[Expr, ...]
+
     def _ufl_err_str_(self) -> str:
         """Return the operator's name in UFL's error, with the reason if that is the missing patch."""
         return "A(u)" if is_applied("lhs_rhs") else f"A(u) ({explanation('lhs_rhs')}; write a == L yourself)"
@@ -27,7 +29,7 @@ def apply() -> None:
     """Add the handler, and make UFL look its handlers up again."""
     from ufl.algorithms.formtransformations import PartExtracter
 
-    def external_operator(extracter: Any, node: Expr) -> tuple[Expr, set[ufl.Argument]]:
+    def external_operator(extracter: Any, node: Any) -> tuple[Expr, set[ufl.Argument]]:
         operands = node.ufl_operands if isinstance(node, LinearInArguments) else ()
         find = ufl.algorithms.analysis.extract_type
         provided = {each for operand in operands for each in find(operand, ufl.Argument, base_form_op_as_expr=True)}

@@ -10,6 +10,8 @@ from typing import Any
 
 from pyadjoint import Block
 
+from ..tape import is_merged
+
 
 def apply() -> None:
     """Wrap the tangent of ``FunctionMergeBlock``."""
@@ -27,4 +29,5 @@ def apply() -> None:
 
 def is_needed_by(block: Block) -> bool:
     """Return whether the block merges a field into its mixed Function."""
-    return any(type(block) is getattr(each.output, "output_block_class", None) for each in block.get_dependencies())
+    read = [each.output for each in block.get_dependencies()]
+    return any(is_merged(each) and type(block) is each.output_block_class for each in read)
