@@ -19,8 +19,8 @@ from ufl.core.expr import Expr
 from .adjoint.floats import followed
 from .adjoint.nodal import NodalMeans, Scaled
 from .checks import NotCopyable, flag, positive_number, warn
+from .compat.internals import gauss_point_noise
 from .compat.storage import agree_on_halos
-from .compat.white_noise import white_noise_generator
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
 from .discretisation.scalars import is_real_function
 from .discretisation.terminals import LIVE, terminals
@@ -142,7 +142,8 @@ class MaternCovariance(NotCopyable, CovarianceOperatorBase):
         form = _with_fixed_quadrature(_stiffness(V, kappa, self._H, beta, unit))
         self._make = partial(FracLap, V, form=form, bcs=bcs, **keywords)
         self._root = self._make(s=self._power / 2, tol=self._tol)
-        self._rng = white_noise_generator(V, seed)
+        backend = gauss_point_noise(V, seed) if mesh.ufl_cell() == ufl.hexahedron else None
+        self._rng = WhiteNoiseGenerator(V, backend=backend, seed=seed)
         self._narrows: Narrows | None = None
         self._deviation = self._variance_map(_ACCURACY, _NORMALISING_SEED, power=0.5) if normalise else None
         if beta is not None and not normalise:

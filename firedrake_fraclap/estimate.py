@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -23,6 +23,7 @@ from .compat.storage import agree_on_halos
 from .discretisation.boundary import for_any_space
 from .discretisation.forms import Forms, horizontal_element
 from .discretisation.loads import AnySource, load_form, stands_for_function
+from .laplacian import FracLap
 from .operations.perform import TIGHTEST
 from .operations.state import State
 from .parallel.collective import collectively, largest, require_same, total
@@ -119,19 +120,10 @@ def check_portable(f: AnySource) -> None:
     )
 
 
-class Operator(Protocol):
-    """The part of ``FracLap`` that an estimate uses."""
-
-    _state: State
-
-    def solve(self, f: AnySource) -> fd.Function:
-        """Return ``L⁻ˢ f``."""
-
-
 class Estimator:
     """Repeats an operator's solves at one degree more. ``make`` builds an operator from a space and keywords."""
 
-    def __init__(self, state: State, make: Callable[..., Operator]) -> None:
+    def __init__(self, state: State, make: Callable[..., FracLap]) -> None:
         system = state.system
         self._system, self._tol, self._world, self._make = system, state.settings.tol, state.comms.world, make
         V = system.V
@@ -191,7 +183,7 @@ class Estimator:
         return operator.solve(f), largest(self._world, np.array(operator._state.stats.error_bound))
 
     @cached_property
-    def _operator(self) -> Operator:
+    def _operator(self) -> FracLap:
         forms = self._system.forms
         arguments: dict[str, object] = {"bcs": "on_boundary" if self._bcs is None else self._bcs, "tol": _LOOSEST}
         if "stiffness" in forms.given:

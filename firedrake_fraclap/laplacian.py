@@ -22,10 +22,9 @@ from .discretisation.modes import check_nullspace
 from .discretisation.scalars import Scalar, describe
 from .discretisation.system import System
 from .operations import arguments
-from .operations.extension import Extension
 from .operations.operation import Operation
 from .operations.perform import perform
-from .operations.powers import Apply, Power, Solve, SolveMany
+from .operations.powers import Apply, Extension, Power, Solve, SolveMany
 from .operations.state import Settings, State
 from .operations.steps import AnyFunction, InitialValueStep, Phi, Propagator, Resolvent, Step
 from .parallel.collective import collectively, require_same

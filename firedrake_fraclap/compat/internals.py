@@ -1,4 +1,4 @@
-"""What the operator and the covariance need of Firedrake's objects, and Firedrake does not export."""
+"""What the operator and the covariance need of Firedrake, and Firedrake does not export or lacks on hexahedra."""
 
 from __future__ import annotations
 
@@ -77,3 +77,32 @@ def broken_space(V: WithGeometry) -> WithGeometry:
         return V.broken_space()
     variant = V.ufl_element().variant()
     return fd.FunctionSpace(V.mesh(), "DQ", V.ufl_element().degree(), variant=_SAME_NODES.get(variant, variant))
+
+
+@upstream_names("white noise on hexahedra")
+def gauss_point_noise(V: WithGeometry, seed: int | None) -> Any:
+    """Return a noise backend for ``bᵢ = Σ √w z φᵢ(x)``, over Gauss points ``x`` with weights ``w`` and normal ``z``.
+
+    Firedrake's backends need a broken element. This one's covariance is ``Σ w φᵢ φⱼ = M``. The determinant of a
+    trilinear map has degree 2, so the rule is exact.
+    """
+    from firedrake.adjoint.covariance_operator import NoiseBackendBase
+
+    degree = V.ufl_element().degree() + 1
+    points = fd.FunctionSpace(V.mesh(), "DQ", degree, variant="spectral")  # its nodes are Gauss points
+    density, measure = fd.Function(points), fd.dx(degree=2 * degree + 1)
+    weights, load = fd.TestFunction(points) * measure, density * fd.TestFunction(V) * measure
+
+    class AtGaussPoints(NoiseBackendBase):
+        def __init__(self) -> None:
+            self._V, self._Vb, self._rng = V, points, fd.RandomGenerator(fd.PCG64(seed=seed, comm=V.comm))
+
+        def sample(self, *, rng: Any = None, tensor: Any = None, apply_riesz: bool = False) -> Any:
+            normal = (rng or self.rng).standard_normal(points).dat.data_ro
+            density.dat.data_wo[:] = normal / np.sqrt(fd.assemble(weights).dat.data_ro)
+            noise = fd.assemble(load)
+            if apply_riesz:
+                noise = noise.riesz_representation(self.riesz_map)
+            return noise if tensor is None else tensor.assign(noise)
+
+    return AtGaussPoints()

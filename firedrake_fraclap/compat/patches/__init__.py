@@ -1,7 +1,8 @@
 """The changes that importing ``FracLap`` makes to Firedrake, pyadjoint and UFL, for the whole process.
 
 Each module mends one upstream fault, and its docstring gives the symptom. It has ``apply()``, which looks up every
-private name before it changes anything, and ``is_needed_by(block)``, which uses public names only.
+private name before it changes anything. If the fault is a silent one on the tape, ``is_needed_by(block)`` spots it
+by public names.
 """
 
 from __future__ import annotations
@@ -64,7 +65,8 @@ def warn_of_missing(tape: Any) -> None:
     blocks, (last, count) = tape.get_blocks(), _last_scan
     new, _last_scan = blocks[count if last() is blocks else 0 :], (weakref.ref(blocks), len(blocks))
     for name in missing:
-        if any(map(import_module(f".{name}", __name__).is_needed_by, new)):
+        is_needed_by = getattr(import_module(f".{name}", __name__), "is_needed_by", None)
+        if is_needed_by and any(map(is_needed_by, new)):
             _warned.add(name)
             warn(f"{explanation(name)}. Replays and derivatives of this tape may be wrong", RuntimeWarning)
 

@@ -163,10 +163,8 @@ class MergeBlock(Block):
             return write(blank, part_of(adj_inputs[0], self._index))
         return self._merged(blank, adj_inputs[0])
 
-    def evaluate_hessian_component(
-        self, inputs: list[Any], hessian_inputs: list[Any], adj_inputs: Any, variable: Any, idx: int, *others: Any
-    ) -> Field:
-        return self.evaluate_adj_component(inputs, hessian_inputs, variable, idx)
+    def evaluate_hessian_component(self, inputs: list[Any], hessians: list[Any], adjoints: Any, *others: Any) -> Field:
+        return self.evaluate_adj_component(inputs, hessians, *others[:2])
 
     def _merged(self, component: Field, whole: Field) -> Field:
         merged = copy_of(whole)

@@ -9,7 +9,6 @@ from __future__ import annotations
 from typing import Any
 
 import ufl
-from pyadjoint import Block
 from ufl.core.expr import Expr
 
 from . import explanation, is_applied
@@ -39,8 +38,3 @@ def apply() -> None:
 
     PartExtracter._handlers_cache.pop(PartExtracter, None)
     PartExtracter.external_operator = external_operator
-
-
-def is_needed_by(block: Block) -> bool:
-    """Return false: without the patch, UFL raises."""
-    return False

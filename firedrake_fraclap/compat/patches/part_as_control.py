@@ -9,7 +9,7 @@ from __future__ import annotations
 from functools import wraps
 from typing import Any
 
-from pyadjoint import Block, Control
+from pyadjoint import Control
 
 from ...checks import warn
 from .components import is_part
@@ -30,8 +30,3 @@ def apply() -> None:
         original(self, control, *others, **named)
 
     Control.__init__ = __init__
-
-
-def is_needed_by(block: Block) -> bool:
-    """Return false: the patch changes no result."""
-    return False
