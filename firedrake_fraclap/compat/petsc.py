@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import petsctools
@@ -31,6 +32,11 @@ def options_database() -> Any:
     return getattr(petsctools, "Options", PETSc.Options)()
 
 
+def is_missing_factor(error: BaseException) -> bool:
+    """Return whether an error is ``PETSC_ERR_MISSING_FACTOR``, which petsc4py does not name."""
+    return isinstance(error, PETSc.Error) and error.ierr == 92
+
+
 def never_free(solver: PETSc.KSP | PETSc.PC) -> None:
     """Leak a solver that has failed inside PETSc.
 
@@ -38,6 +44,19 @@ def never_free(solver: PETSc.KSP | PETSc.PC) -> None:
     freeing that again would end the process.
     """
     solver.incRef()
+
+
+@contextmanager
+def never_free_if_broken(ksp: PETSc.KSP) -> Iterator[None]:
+    """Apply :func:`never_free` to a KSP if the block raises, or leaves it with a NaN or a failed preconditioner."""
+    try:
+        yield
+    except Exception:
+        never_free(ksp)
+        raise
+    reasons = PETSc.KSP.ConvergedReason
+    if ksp.getConvergedReason() in (reasons.DIVERGED_NANORINF, reasons.DIVERGED_PCSETUP_FAILED):
+        never_free(ksp)
 
 
 def keep_an_object_on(comm: MPI.Comm) -> None:

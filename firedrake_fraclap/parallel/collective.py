@@ -36,12 +36,12 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
 
 
 def anywhere(comm: MPI.Comm, condition: object) -> bool:
-    """Whether ``condition`` holds on any rank."""
+    """Return whether ``condition`` holds on any rank."""
     return bool(condition) if comm.size == 1 else bool(total(comm, float(bool(condition))))
 
 
 def total(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
-    """The reduction of an array or a number over all ranks."""
+    """Return the sum, or another reduction, of an array or a number over all ranks."""
     values = np.array(local, dtype=float, order="C")
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, values, op=op)
@@ -49,13 +49,13 @@ def total(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
 
 
 def largest(comm: MPI.Comm, local: Array) -> float:
-    """The largest entry on any rank. A NaN counts as infinity, for MPI's maximum may order it differently on each."""
+    """Return the largest entry on any rank. A NaN counts as infinity, for MPI's maximum may differ on each rank."""
     top = local.max(initial=-np.inf)
     return float(total(comm, np.inf if np.isnan(top) else top, MPI.MAX))
 
 
 def everyone(comm: MPI.Comm, own: T) -> list[T]:
-    """What each rank has, without the cost of pickling if there is only one."""
+    """Return the list of each rank's ``own``, without the cost of pickling if there is only one rank."""
     return [own] if comm.size == 1 else comm.allgather(own)
 
 
@@ -74,7 +74,7 @@ def require_same(comm: MPI.Comm, values: Mapping[str, object]) -> None:
 
 
 def agree(comm: MPI.Comm, numbers: dict[str, Any]) -> dict[str, Any]:
-    """The first rank's numbers, or tuples of them, after the same check. Differences of rounding pass.
+    """Return the first rank's numbers, or tuples of them. Raise on every rank if they differ by more than rounding.
 
     The members of an ensemble may have summed in different orders to get a step size.
     """
@@ -89,7 +89,7 @@ def agree(comm: MPI.Comm, numbers: dict[str, Any]) -> dict[str, Any]:
 
 
 def _portable_type(error: Exception) -> type[Exception]:
-    """The nearest class of ``error`` that another rank can import and build from a message."""
+    """Return the nearest class of ``error`` that another rank can import and build from a message."""
     for kind in type(error).__mro__[:-2]:
         try:
             if str(pickle.loads(pickle.dumps(kind))("probe")).strip("'") == "probe":

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy.spatial import KDTree
 
 from ..quadrature.rule import Array
 from .collective import anywhere, largest, total
+from .halo import Scatter
 
 _SAME_PLACE = 1e-6  # two locations, each of order one, that are further apart belong to different unknowns
 _SAME_VALUE = 1e-11  # of the largest entry: what assembly in another order can change
@@ -21,24 +21,12 @@ _SAME_NUMBERING = 1e-13  # members whose locations all agree to this need no mat
 
 @dataclass(frozen=True)
 class Communicators:
-    """The ranks that work on one operator.
+    """The ranks that work on one operator."""
 
-    Attributes
-    ----------
-    mesh : MPI.Intracomm
-        Those of this member.
-    across : MPI.Intracomm
-        Those with this rank's number in each member.
-    world : MPI.Intracomm
-        All.
-    owner : object
-        What must stay alive for them to: an ``Ensemble`` frees its communicators when it is dropped.
-    """
-
-    mesh: MPI.Intracomm
-    across: MPI.Intracomm
-    world: MPI.Intracomm
-    owner: object = None
+    mesh: MPI.Intracomm  # the ranks of this ensemble member
+    across: MPI.Intracomm  # the ranks that have this rank's number in each member
+    world: MPI.Intracomm  # the ranks of all members
+    owner: object = None  # kept alive, since an Ensemble frees its communicators when it is dropped
 
 
 class CommonNumbering:
@@ -49,7 +37,7 @@ class CommonNumbering:
 
     def __init__(self, comms: Communicators, locations: Callable[[], Array]) -> None:
         self.comms = comms
-        self._scatter: PETSc.Scatter | None = None
+        self._scatter: Scatter | None = None
         if comms.across.size == 1:
             return
         own = locations()
@@ -59,21 +47,21 @@ class CommonNumbering:
         numbers = _match(comms.mesh, own, first)
         sizes = total(comms.mesh, [len(own), len(first)])
         self._require(bool((numbers >= 0).all() and sizes[0] == sizes[1]), "their meshes or boundary conditions")
-        self._own, self._first = (PETSc.Vec().createMPI((len(each), None), comm=comms.mesh) for each in (own, first))
-        targets = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=comms.mesh)
-        self._scatter = PETSc.Scatter().create(self._own, None, self._first, targets)
-        self._require(bool((self._to_first(np.ones(len(own))) == 1).all()), "the order of unknowns that lie together")
+        self._scatter = Scatter(comms.mesh, len(first), numbers)
+        is_one_to_one = (self._scatter.add_up(np.ones((1, len(own)))) == 1).all()
+        self._require(bool(is_one_to_one), "the order of unknowns that lie together")
 
     def add_up(self, rows: Array) -> Array:
-        """The sums, over the members, of the vectors in ``rows``."""
+        """Return the sums, over the members, of the vectors in ``rows``."""
         if self._scatter is None:
             return rows if self.comms.across.size == 1 else total(self.comms.across, rows)
-        sums = total(self.comms.across, [self._to_first(row) for row in rows])
-        return np.array([self._to_own(row) for row in sums])
+        sums = total(self.comms.across, self._scatter.add_up(rows))
+        return np.array([self._scatter.spread(row) for row in sums])
 
     def from_first(self, vector: Array) -> Array:
-        """The first member's vector."""
-        return vector if self.comms.across.size == 1 else self._to_own(self.comms.across.bcast(vector))
+        """Return the first member's vector, in this member's numbering."""
+        first = vector if self.comms.across.size == 1 else self.comms.across.bcast(vector)
+        return first if self._scatter is None else self._scatter.spread(first)
 
     def require_equal(self, name: str, vector: Array) -> None:
         """Raise on all ranks unless every member has this vector, to rounding."""
@@ -88,23 +76,9 @@ class CommonNumbering:
                 "different problems, give each member its own operator, without `ensemble`"
             )
 
-    def _to_first(self, vector: Array) -> Array:
-        assert self._scatter is not None
-        self._own.array[:] = vector
-        self._first.zeroEntries()
-        self._scatter.scatter(self._own, self._first, PETSc.InsertMode.ADD)
-        return self._first.array_r.copy()
-
-    def _to_own(self, vector: Array) -> Array:
-        if self._scatter is None:
-            return vector
-        self._first.array[:] = vector
-        self._scatter.scatter(self._first, self._own, mode=PETSc.ScatterMode.REVERSE)
-        return self._own.array_r.copy()
-
 
 def _match(comm: MPI.Intracomm, own: Array, first: Array) -> NDArray[np.intp]:
-    """For each row of ``own``, the global number of the nearest row of ``first`` on any rank, or -1."""
+    """Return, for each row of ``own``, the global number of the nearest row of ``first`` on any rank, or -1."""
     numbers, distances, start = np.full(len(own), -1), np.full(len(own), _SAME_PLACE), 0
     for rank in range(comm.size):  # one block at a time, so that no rank holds them all
         block = comm.bcast(first, root=rank)

@@ -17,6 +17,7 @@ from ..compat.petsc import keep_an_object_on
 from ..quadrature.rule import Array
 from ..quadrature.scheme import BATCH
 from .ensemble import CommonNumbering, Communicators
+from .halo import Scatter
 from .memory import memory_share
 
 # What the default layout takes a first call to cost. benchmarks/layouts.py compares its choice with the others.
@@ -29,7 +30,7 @@ _LONG_RULE = 100  # shifts for each rank, from which the layout is the paper's
 
 @dataclass
 class _Topology:
-    """What is kept on a communicator, so that operators built in a loop never create another."""
+    """The data kept on a communicator, so that operators built in a loop never create another communicator."""
 
     nodes: list[int]  # of each rank
     memory: float  # bytes for each rank
@@ -59,7 +60,7 @@ def _topology(comm: MPI.Intracomm) -> _Topology:
 
 
 def rank_memory(comm: MPI.Intracomm) -> float:
-    """The bytes of memory that each rank can count on."""
+    """Return the bytes of memory that each rank can count on."""
     return _topology(comm).memory
 
 
@@ -71,14 +72,14 @@ def collect_garbage(comm: MPI.Intracomm) -> None:
 
 
 def default_groups(comm: MPI.Intracomm, unknowns: int, nonzeros: int, shifts: int) -> int:
-    """:func:`choose_groups` for the ranks of ``comm``."""
+    """Return the default number of groups for the ranks of ``comm``, from their nodes and their memory."""
     topology = _topology(comm)
     per_node = math.gcd(*np.unique(topology.nodes, return_counts=True)[1].tolist())
     return choose_groups(comm.size, per_node, topology.memory, unknowns, nonzeros, shifts)
 
 
 def choose_groups(ranks: int, per_node: int, memory: float, unknowns: int, nonzeros: int, shifts: int) -> int:
-    """The default number of groups; ``docs/parallel.md`` explains the rule."""
+    """Return the number of groups for which the model of ``docs/parallel.md`` gives the fastest first call."""
     copy = 100 * nonzeros + 600 * unknowns  # bytes that one group needs
     aligned = [*(size for size in range(1, per_node) if per_node % size == 0), *range(per_node, ranks, per_node)]
     sizes = [*(size for size in aligned if ranks % size == 0 and copy <= size * memory / 2), ranks]
@@ -92,13 +93,13 @@ def choose_groups(ranks: int, per_node: int, memory: float, unknowns: int, nonze
 
 
 def assign_ranks(nodes: list[int], groups: int) -> NDArray[np.intp]:
-    """The group of each rank: equal runs of the ranks sorted by node."""
+    """Return the group of each rank: equal runs of the ranks sorted by node."""
     position = np.argsort(np.argsort(nodes, kind="stable"))
     return position * groups // len(nodes)
 
 
 def share(costs: Array, speeds: list[int]) -> NDArray[np.intp]:
-    """The group of each solve: the dearest first, each to the group with the least work for its size."""
+    """Return the group of each solve: the costliest first, each to the group with the least work for its size."""
     owners = np.zeros(len(costs), dtype=np.intp)
     if len(speeds) > 1:
         queue = sorted((0.0, -speed, group) for group, speed in enumerate(speeds))
@@ -116,9 +117,9 @@ class Layout:
     comm : MPI.Comm
         This rank's group.
     index : int
-        Its number among all groups of all members.
+        The number of this rank's group among all groups of all members.
     sizes : list of int
-        The ranks in each of those.
+        The number of ranks in each group.
     """
 
     def __init__(self, comms: Communicators, groups: int, numbering: CommonNumbering) -> None:
@@ -132,49 +133,27 @@ class Layout:
         self.comm = topology.splits.get(groups, comm)
         self.index = across.rank * groups + colour
         self.sizes: list[int] = np.bincount(colours).tolist() * across.size
-        self._mover: Mover | None = None
+        self._scatter: Scatter | None = None
 
     def copy(self, matrix: PETSc.Mat) -> PETSc.Mat:
-        """This group's copy of a matrix. Its rows and its columns are dealt out evenly, in whole blocks."""
+        """Return this group's copy of a matrix. Its rows and its columns are dealt out evenly, in whole blocks."""
         return matrix.getRedundantMatrix(self.groups, self.comm)
 
     def replicate(self, *matrices: PETSc.Mat) -> list[PETSc.Mat]:
-        """This group's copies of square matrices of one size. Vectors of that size can be moved from now on."""
+        """Return this group's copies of square matrices of one size, and prepare to move vectors of that size."""
         copies = [self.copy(matrix) for matrix in matrices]
-        self._mover = Mover(matrices[0], copies[0])
+        self._scatter = scatter_to_copy(matrices[0], copies[0])
         return copies
 
     def spread(self, x: Array) -> Array:
-        """This group's copy of a vector."""
-        return x if self._mover is None else self._mover.spread(x)
+        """Return this group's copy of a vector."""
+        return x if self._scatter is None else self._scatter.spread(x)
 
     def add_up(self, rows: Array) -> Array:
-        """The sums, over all groups, of the vectors in ``rows``."""
-        return self._numbering.add_up(rows if self._mover is None else self._mover.add_up(rows))
+        """Return the sums, over all groups, of the vectors in ``rows``."""
+        return self._numbering.add_up(rows if self._scatter is None else self._scatter.add_up(rows))
 
 
-class Mover:
-    """Moves vectors between the columns of a matrix on the mesh's ranks and those of each group's ``copy``."""
-
-    def __init__(self, matrix: PETSc.Mat, copy: PETSc.Mat) -> None:
-        first, end = copy.getOwnershipRangeColumn()
-        self._shared = matrix.createVecRight()
-        self._own = PETSc.Vec().createSeq(end - first, comm=PETSc.COMM_SELF)
-        rows = PETSc.IS().createStride(end - first, first, 1, comm=PETSc.COMM_SELF)
-        self._scatter = PETSc.Scatter().create(self._shared, rows, self._own, None)
-
-    def spread(self, x: Array) -> Array:
-        """This group's copy of a vector."""
-        self._shared.array[:] = x
-        self._scatter.scatter(self._shared, self._own)
-        return self._own.array_r.copy()
-
-    def add_up(self, rows: Array) -> Array:
-        """The sums, over the groups, of the vectors in ``rows``."""
-        sums = np.empty((len(rows), self._shared.getLocalSize()))
-        for row, result in zip(rows, sums, strict=True):
-            self._own.array[:] = row
-            self._shared.zeroEntries()
-            self._scatter.scatter(self._own, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-            result[:] = self._shared.array_r
-        return sums
+def scatter_to_copy(matrix: PETSc.Mat, copy: PETSc.Mat) -> Scatter:
+    """Return the scatter from the columns of a matrix on the mesh's ranks to those of this group's ``copy``."""
+    return Scatter(matrix.comm.tompi4py(), matrix.getLocalSize()[1], np.arange(*copy.getOwnershipRangeColumn()))

@@ -1,4 +1,4 @@
-"""The rows of other ranks that this rank's rows refer to."""
+"""Exchanges of the entries of distributed vectors between ranks."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Halo:
         self._copied = np.repeat(np.arange(rows), self._forest.computeDegree())  # a row for each ghost of it
 
     def localise(self, numbers: Indices) -> NDArray[np.int32]:
-        """Global numbers in this numbering, which needs only 32 bits whatever ``PetscInt`` has."""
+        """Convert global numbers to this numbering, which needs only 32 bits whatever ``PetscInt`` has."""
         if self._forest is None:
             return numbers.astype(np.int32, copy=False)
         local, ghosts = numbers - self._first, self._is_ghost(numbers)
@@ -65,7 +65,36 @@ class Halo:
         return (numbers < self._first) | (numbers >= self._first + self.rows)
 
 
+class Scatter:
+    """Moves values between a distributed vector with ``rows`` entries on this rank, and copies of some entries.
+
+    ``numbers`` are the global numbers of the entries that this rank has copies of, in the order of those copies.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, rows: int, numbers: Indices) -> None:
+        self._shared = PETSc.Vec().createMPI((rows, None), comm=comm)
+        self._copies = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(self._shared, wanted, self._copies, None)
+
+    def spread(self, x: Array | Indices) -> Array:
+        """Return this rank's copies of the entries of a distributed vector."""
+        self._shared.array[:] = x
+        self._scatter.scatter(self._shared, self._copies)
+        return self._copies.array_r.copy()
+
+    def add_up(self, rows: Array) -> Array:
+        """Return, for each row of copies, the distributed vector whose entries are the sums of all their copies."""
+        sums = np.empty((len(rows), self._shared.getLocalSize()))
+        for row, result in zip(rows, sums, strict=True):
+            self._copies.array[:] = row
+            self._shared.zeroEntries()
+            self._scatter.scatter(self._copies, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+            result[:] = self._shared.array_r
+        return sums
+
+
 @cache
 def _row_type(size: int) -> MPI.Datatype:
-    """An MPI type for ``size`` bytes."""
+    """Return an MPI type for ``size`` bytes."""
     return MPI.INT.Create_contiguous(size // MPI.INT.size).Commit()

@@ -17,7 +17,7 @@ _has_buffers = False
 
 
 def memory_share(ranks: int, root: Path = Path("/")) -> float:
-    """In bytes, for one of so many ``ranks`` on this node.
+    """Return the bytes of memory for one of ``ranks`` ranks on this node.
 
     A job may use several communicators on a node, so every core that shares some memory counts as taken.
     """
@@ -25,7 +25,7 @@ def memory_share(ranks: int, root: Path = Path("/")) -> float:
 
 
 def address_space(root: Path = Path("/")) -> float:
-    """What ``ulimit -v`` leaves to this process now, beside the buffers of BLAS."""
+    """Return the bytes that ``ulimit -v`` leaves to this process now, beside the buffers of BLAS."""
     return max(0, _unmapped(root) - (0 if _has_buffers else 2 * _BLAS_BUFFER))
 
 
@@ -37,7 +37,7 @@ def _unmapped(root: Path = Path("/")) -> float:
 
 
 def claim_blas_buffers() -> None:
-    """Under ``ulimit -v``, while there is room. To run out of it later is then an error, and not a hang."""
+    """Make BLAS map its buffers while ``ulimit -v`` leaves room, so that running out later raises and cannot hang."""
     global _has_buffers
     room = 1.6 * _BLAS_BUFFER  # NumPy and SciPy may bring their own, with a quarter of the size each
     if not _has_buffers and room < _unmapped() < math.inf:
@@ -58,17 +58,26 @@ def _share_of_group(ranks: int, root: Path) -> float:
     limiting = [each for each in limits if limits[each] == limit]
     outer = limiting[-1]
     inner = next((each for each in limiting if _limit(base, each) == limit), outer)
-    if (slurm := os.environ.get("SLURM_CPUS_ON_NODE", "")).isdigit():
-        cores = min(cores, int(slurm))
     # In version 1 each controller has its own tree. Where that lacks the group, only this process's place is known.
     others = [paths[name] for name in ("cpuset", "cpu") if name in paths and not paths[name].is_relative_to(outer)]
-    listed = (_listed_cores(base, each) for each in (outer, *outer.parents, *others))
+    listed = min(_listed_cores(base, each) for each in (outer, *outer.parents, *others))
     quotas = (_quota(base, each) for each in (inner, *inner.parents, *others))
-    return limit / max(ranks, min(cores, *listed, *quotas))
+    return limit / max(ranks, min(listed if listed < cores else _slurm_cores(outer), cores, *quotas))
+
+
+def _slurm_cores(group: PurePosixPath) -> float:
+    """Return the cores that Slurm has given to the job or step whose control group this is.
+
+    Under ``srun``, ``SLURM_CPUS_ON_NODE`` counts only the step's. The job's come as a list such as ``72(x2),36``.
+    """
+    own = os.environ.get("SLURM_CPUS_ON_NODE", "")
+    is_step = any(part.startswith("step_") for part in group.parts)
+    counts = own if is_step else os.environ.get("SLURM_JOB_CPUS_PER_NODE") or own
+    return max((int(count) for each in counts.split(",") if (count := each.split("(")[0]).isdigit()), default=math.inf)
 
 
 def _own_groups(root: Path) -> dict[str, PurePosixPath]:
-    """This process's control group for each controller. Version 2 of Linux's interface has one, without a name."""
+    """Return this process's control group for each controller. Version 2 of Linux's interface has one, unnamed."""
     entries = [each for line in _read(root / "proc/self/cgroup", by="\n") if len(each := line.split(":", 2)) == 3]
     return {name: PurePosixPath(path.lstrip("/")) for _, names, path in entries for name in names.split(",")}
 
@@ -80,13 +89,13 @@ def _limit(base: Path, group: PurePosixPath) -> float:
 
 
 def _inherited_limit(base: Path, group: PurePosixPath) -> float:
-    """Version 1 reports that of the groups above, which a container cannot see."""
+    """Return the memory limit of the groups above, which version 1 reports even inside a container."""
     words = pairwise(_read(base / "memory" / group / "memory.stat"))
     return min((int(value) for key, value in words if key == "hierarchical_memory_limit"), default=math.inf)
 
 
 def _listed_cores(base: Path, group: PurePosixPath) -> float:
-    """Those that a group may run on."""
+    """Return the number of cores that a control group may run on."""
     counts = [math.inf]
     for listed in _read(base / group / "cpuset.cpus.effective", base / "cpuset" / group / "cpuset.effective_cpus"):
         spans = [each.split("-") for each in listed.split(",")]
@@ -95,14 +104,14 @@ def _listed_cores(base: Path, group: PurePosixPath) -> float:
 
 
 def _quota(base: Path, group: PurePosixPath) -> float:
-    """The cores whose time a group may take."""
+    """Return the number of cores whose time a control group may take."""
     old = base / "cpu" / group
     quota = _read(base / group / "cpu.max") or _read(old / "cpu.cfs_quota_us", old / "cpu.cfs_period_us")
     return math.ceil(int(quota[0]) / int(quota[1])) if len(quota) == 2 and quota[0].isdigit() else math.inf
 
 
 def _read(*files: Path, by: str | None = None) -> list[str]:
-    """The words, or other pieces, in those that can be read."""
+    """Return the words, or the pieces separated ``by`` a string, of the files that can be read."""
     words = []
     for file in files:
         try:

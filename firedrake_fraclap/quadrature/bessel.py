@@ -73,7 +73,7 @@ class BesselQuadrature(Rule):
 
     @classmethod
     def for_mesh_size(cls, s: float, h: float) -> BesselQuadrature:
-        r"""The paper's recipe: :math:`Y = 2s|\ln h|` and :math:`\lfloor Y/h \rfloor` nodes.
+        r"""Return the rule of the paper's recipe: :math:`Y = 2s|\ln h|` and :math:`\lfloor Y/h \rfloor` nodes.
 
         Parameters
         ----------
@@ -92,7 +92,7 @@ class BesselQuadrature(Rule):
 
 
 def sin_pi(s: float) -> float:
-    """``sin(πs)`` to full relative accuracy at both ends of ``(0, 1)``."""
+    """Return ``sin(πs)``, to full relative accuracy at both ends of ``(0, 1)``."""
     return math.sin(math.pi * min(s, 1 - s))
 
 
@@ -104,7 +104,7 @@ def _fraction(s: object) -> float:
 
 
 def _zeros_and_squared_slopes(s: float, index: Array) -> tuple[Array, Array]:
-    """The zeros ``η`` of ``J_{-s}`` with these ascending indices, and ``J_{1-s}(η)²``."""
+    """Return the zeros ``η`` of ``J_{-s}`` with these ascending indices, and ``J_{1-s}(η)²``."""
     m = 4 * s * s
     beta = (index - s / 2 - 0.25) * math.pi
     e = 1 / (8 * beta)

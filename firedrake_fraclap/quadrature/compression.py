@@ -17,7 +17,7 @@ _FEW_NODES = 1000  # a rule of no more is not worth thinning
 
 
 def expected_shifts(condition: float, tol: float) -> int:
-    """The error of the best rule with ``n`` shifts falls like ``4 exp(-2π² n / log(16 condition))``."""
+    """Return the least ``n`` for which the best rule's error, ``4 exp(-2π² n / log(16 condition))``, meets ``tol``."""
     return math.ceil(math.log(4 / tol) * math.log(16 * condition) / (2 * math.pi**2))
 
 
@@ -59,7 +59,7 @@ def compress(
 
 
 def zolotarev_points(lower: float, upper: float, count: int) -> Array:
-    """The interpolation points in ``[lower, upper]`` that are best for functions with a cut on ``λ ≤ 0``.
+    """Return the interpolation points in ``[lower, upper]`` that are best for functions with a cut on ``λ ≤ 0``.
 
     They are ``upper dn²(u)`` at equal steps of ``u``, for the complementary modulus ``√(lower/upper)``.
     That is too near zero for ``scipy.special.ellipj``, so ``dn`` is summed as a train of ``sech`` pulses.
@@ -81,7 +81,7 @@ def _agm(b: float) -> float:
 
 
 def _orthonormal_basis(start: Array, factors: list[Array]) -> Array:
-    """Arnoldi's method for diagonal matrices: each row is the last times a factor, orthonormalised."""
+    """Run Arnoldi's method for diagonal matrices: each row is the last times a factor, orthonormalised."""
     basis = np.empty((len(factors), len(start)))
     vector = start
     for row, factor in enumerate(factors):
@@ -93,7 +93,7 @@ def _orthonormal_basis(start: Array, factors: list[Array]) -> Array:
 
 
 def _gauss_shifts(rule: Rule, lower: float, upper: float, count: int) -> Array:
-    """The Ritz values of ``diag(rule.shifts)`` on the rational Krylov space with Zolotarev poles."""
+    """Return the Ritz values of ``diag(rule.shifts)`` on the rational Krylov space with Zolotarev poles."""
     centre = math.sqrt(lower * upper)
     mu = rule.shifts / centre
     poles = zolotarev_points(lower, upper, count) / centre
@@ -107,7 +107,7 @@ def _gauss_shifts(rule: Rule, lower: float, upper: float, count: int) -> Array:
 
 
 def _refit(shifts: Array, grid: Array, values: Array, s: float | None) -> Rule:
-    """The weights for these shifts that make the relative error smallest in the least-squares sense."""
+    """Return the rule with these shifts whose weights minimise the relative error in the least-squares sense."""
     columns = 1 / ((grid[::4, None] + shifts) * values[::4, None])
     sizes = np.linalg.norm(columns, axis=0)
     weights = np.linalg.lstsq(columns / sizes, np.ones(len(columns)), rcond=None)[0]
@@ -115,7 +115,7 @@ def _refit(shifts: Array, grid: Array, values: Array, s: float | None) -> Rule:
 
 
 def thin(rule: Rule) -> Rule:
-    """The same sum to rounding in a few hundred nodes: a Gauss rule replaces each crowded range of shifts."""
+    """Return an equal sum, to rounding, of a few hundred nodes: a Gauss rule replaces each crowded range of shifts."""
     if len(rule) <= _FEW_NODES:
         return rule
     first, last = np.log(rule.shifts[[0, -1]])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,10 @@ from .rule import Array, log_grid
 
 _CHECKED_POINTS = 30_000  # far more than a fit has seen, so that a narrow feature is found
 _EXCUSED_TOL = 1e-8  # a fit that misses a tolerance below this may be held back by rounding, which gets a warning
+_NEEDS_ARRAYS = (
+    "g must take a NumPy array of eigenvalues, but this one takes only single numbers; write it with NumPy's "
+    "functions, such as numpy.exp for math.exp and numpy.where for `if`, or pass numpy.vectorize(g, otypes=[float])"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +29,15 @@ class Formula:
     relative: bool
 
     def __call__(self, eigenvalues: Array) -> Array:
-        """The values, with NaN where they are not real."""
+        """Return ``g(eigenvalues)``, with NaN where it is not real."""
         with np.errstate(all="ignore"):
-            values = np.asarray(self.g(eigenvalues.copy()))
+            try:
+                values = np.asarray(self.g(eigenvalues.copy()))
+            except Exception as error:
+                points = float(eigenvalues[0]), float(eigenvalues[-1]), 1.0
+                if any(self._accepts(point) and not self._accepts(np.full(2, point)) for point in points):
+                    raise TypeError(_NEEDS_ARRAYS) from error
+                raise
         if values.dtype.kind not in "biufc" or values.shape not in ((), eigenvalues.shape):
             raise ValueError(
                 f"g must map an array of eigenvalues to as many real numbers, but for {len(eigenvalues)} it gave "
@@ -35,7 +46,7 @@ class Formula:
         return np.broadcast_to(np.where(values.imag == 0, values.real, np.nan), eigenvalues.shape).astype(float)
 
     def value_at(self, eigenvalue: float) -> float:
-        """At a point that may lie outside the domain of ``g``."""
+        """Return ``g(eigenvalue)``, or NaN outside the domain of ``g``."""
         try:
             return float(self(np.array([eigenvalue]))[0])
         except (ArithmeticError, ValueError):
@@ -43,9 +54,16 @@ class Formula:
 
     @cached_property
     def at_zero(self) -> float | None:
-        """``g(0)``, if that is finite."""
+        """``g(0)``, or ``None`` if it is not finite."""
         value = self.value_at(0.0)
         return value if np.isfinite(value) else None
+
+    def _accepts(self, argument: Any) -> bool:
+        try:
+            self.g(argument)
+        except Exception:
+            return False
+        return True
 
     def __repr__(self) -> str:
         name = getattr(self.g, "__name__", type(self.g).__name__)
@@ -54,7 +72,7 @@ class Formula:
 
 @dataclass(frozen=True)
 class Custom(SpectralFunction):
-    """``g(λˢ)``."""
+    """``g(λˢ)`` for the user's ``g``."""
 
     formula: Formula
     s: float
@@ -98,6 +116,6 @@ class Custom(SpectralFunction):
 
 @lru_cache(maxsize=1)
 def _samples(function: Custom, lower: float, upper: float) -> tuple[Array, Array]:
-    """Close points and the values there, kept while one plan is made, for ``g`` may be slow."""
+    """Return a fine grid and the values on it. They are cached while one plan is made, for ``g`` may be slow."""
     lam = log_grid(lower, upper, _CHECKED_POINTS)
     return lam, function(lam)[0]

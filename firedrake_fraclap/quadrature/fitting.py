@@ -31,34 +31,34 @@ _SPACING = 0.25  # of the candidates in log(shift)
 # stages, but for larger weights. The first set is tried for speed, and the second if that amplifies errors too much.
 _BOLD_NOVELTIES = (0.01, 0.003, 0.001)
 _SAFE_NOVELTIES = (0.03, 0.1, 0.25)
-_TAME = 300.0  # an amplification of rounding that is accepted at any tolerance
+_SAFE_AMPLIFICATION = 300.0  # an amplification of rounding that is accepted at any tolerance
 _ROUNDING = 1e-10  # of a typical solve; a larger amplification is accepted if this times it stays allowed
 
 # A stage goes on while it can gain this share of what a new stage could. Until its batch is full, more shifts are free.
-_PATIENCE, _PATIENCE_TO_FILL = 0.6, 0.02
+_LEAST_GAIN, _LEAST_GAIN_TO_FILL = 0.6, 0.02
 
 
 def fit(values: Functions, allowed: Functions, lower: float, upper: float) -> tuple[Scheme, float]:
-    """A scheme for ``values`` on ``[lower, upper]``, and the largest ratio of its error to ``allowed``.
+    """Return a scheme for ``values`` on ``[lower, upper]``, and the largest ratio of its error to ``allowed``.
 
     The ratio is at most 1 unless rounding or a nearly discontinuous function prevents it.
     """
     upper = max(upper, 2 * lower)
     errors = allowed(log_grid(lower, upper, 20)).min(axis=1, keepdims=True)
-    bearable = max(_TAME, errors.min() / _ROUNDING)
+    acceptable = max(_SAFE_AMPLIFICATION, errors.min() / _ROUNDING)
     quick: list[tuple[Scheme, float]] = []
     others: list[tuple[Scheme, float]] = []
     for novelty in _BOLD_NOVELTIES[: 1 if len(errors) > BATCH else None]:  # many functions take long to fit
         scheme, ratio = _fit_all(values, allowed, lower, upper, novelty)
         if ratio > 1:
             break
-        (quick if scheme.amplification() <= bearable else others).append((scheme, ratio))
+        (quick if scheme.amplification() <= acceptable else others).append((scheme, ratio))
     if quick:
         return min(quick, key=lambda attempt: attempt[0].cost(errors))
     for novelty in _SAFE_NOVELTIES:
         scheme, ratio = _fit_all(values, allowed, lower, upper, novelty)
         others.append((scheme, ratio))
-        if ratio > 1 or scheme.amplification() <= bearable:
+        if ratio > 1 or scheme.amplification() <= acceptable:
             break
     return min(others, key=lambda attempt: (max(attempt[1], 1.0), attempt[0].amplification()))
 
@@ -102,7 +102,7 @@ class _Search:
         self.candidates = np.concatenate([[0.0], finite, [FAR_SHIFT * lam[-1]]])
 
     def run(self, least_novelty: float) -> bool:
-        """Add shifts, and say whether the residual came within what is allowed."""
+        """Add shifts, and return whether the residual came within what is allowed."""
         pool = self._pool()
         best, since_best = np.inf, 0
         while len(self.terms) < _MOST_SHIFTS and since_best < _MOST_IDLE:
@@ -110,8 +110,8 @@ class _Search:
             gain = ((pool @ self.residual[:, :, None])[:, :, 0] ** 2 / np.maximum(novelty, 1e-20)).sum(axis=0)
             usable = np.where(novelty.max(axis=0) > least_novelty**2, gain, -1.0)
             usable[np.isin(self.candidates, self.shifts)] = -1.0
-            patience = _PATIENCE_TO_FILL if len(self.shifts) % BATCH else _PATIENCE
-            if self.shifts and usable.max() < patience * gain.max() and min(self.shifts) < FAR_SHIFT * self.lam[-1]:
+            least_gain = _LEAST_GAIN_TO_FILL if len(self.shifts) % BATCH else _LEAST_GAIN
+            if self.shifts and usable.max() < least_gain * gain.max() and min(self.shifts) < FAR_SHIFT * self.lam[-1]:
                 self._close_stage()
                 pool = self._pool()
                 continue
@@ -124,7 +124,7 @@ class _Search:
         return False
 
     def scheme(self, wanted: Array, weight: Array) -> Scheme:
-        """The least-squares weights of every function for the chosen shifts."""
+        """Return the scheme with the least-squares weights of every function for the chosen shifts."""
         terms = np.array(self.terms)
         weights = np.array([_least_squares(terms, *pair) for pair in zip(wanted, weight, strict=True)])
         stages, start = [], 0
@@ -135,7 +135,7 @@ class _Search:
         return Scheme(stages, self.lam[0], self.lam[-1])
 
     def _pool(self) -> Array:
-        """The candidate terms of this stage, of unit length, less their part in the span of those chosen."""
+        """Return the candidate terms of this stage, of unit length, less their part in the span of those chosen."""
         pool = self.source / (self.candidates[:, None] + self.lam) * self.weight[:, None, :]
         pool /= np.linalg.norm(pool, axis=2, keepdims=True)
         basis = self.basis[:, : len(self.terms)]

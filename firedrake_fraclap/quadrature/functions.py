@@ -52,17 +52,17 @@ class SpectralFunction(ABC):
 
     @abstractmethod
     def __call__(self, lam: Array) -> Array:
-        """The values at positive ``lam``, a row for each function."""
+        """Return the values at positive ``lam``, a row for each function."""
 
     def sizes(self, lower: float, upper: float) -> Array:
-        """The scale of each function: its largest value on the spectrum or, unless it is ``relative``, 1."""
+        """Return the scale of each function: its largest value on the spectrum if it is ``relative``, and else 1."""
         largest = np.abs(self(log_grid(lower, upper, 50))).max(axis=1)
         if self.relative and self.positive and largest.min() < 1e-290:
             raise FloatingPointError("underflow")
         return np.where(self.relative & (largest > 0), largest, 1.0)
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
-        """A plan that aims at an error of ``tol`` on the spectrum ``[lower, upper]``."""
+        """Return a plan that aims at an error of ``tol`` on the spectrum ``[lower, upper]``."""
         size = self.sizes(lower, upper)[:, None]
         relative, absolute = 0.0, np.full_like(size, tol)
         if self.relative:
@@ -76,15 +76,15 @@ class SpectralFunction(ABC):
         return Plan(scheme.times(size), ratio * relative, ratio * (absolute * size)[:, 0])
 
     def derivatives(self, lam: Array) -> dict[str, Array]:
-        """Those of the values, by the name of the parameter."""
+        """Return the derivatives of the values with respect to each parameter, by its name."""
         return {}
 
     def with_fewest_shifts(self) -> SpectralFunction:
-        """The same values, from a compressed rule."""
+        """Return an equal function whose plan uses a compressed rule."""
         return self
 
     def _slack(self, lower: float, size: Array, tol: float) -> Array:
-        """The absolute error that a relative fit may have, as a share of ``size``."""
+        """Return the absolute error that a relative fit may have, as a share of ``size``."""
         return np.full_like(size, tol * self.floor + NOISE)
 
 
@@ -253,13 +253,13 @@ class ShiftedInverses(SpectralFunction):
 
 
 def _through_rate(slope: Array, lam: Array, s: float, **time: float) -> dict[str, Array]:
-    """The derivatives of a function of ``time λˢ`` that has this slope. The keyword gives the time its name."""
+    """Return the derivatives of ``h(time λˢ)`` in ``s`` and in the time, which the keyword names. ``slope`` is ``h'``."""
     ((name, value),) = time.items()
     return {"s": slope * value * lam**s * np.log(lam), name: slope * lam**s}
 
 
 def _phi(k: int, x: Array) -> Array:
-    """``k! φ_k(-x)`` for ``x ≥ 0``. SciPy's ``hyp1f1(1, k + 1, -x)`` is that, but loses most digits at some ``k``.
+    """Return ``k! φ_k(-x)`` for ``x ≥ 0``. SciPy's ``hyp1f1(1, k + 1, -x)`` is equal, but loses digits at some ``k``.
 
     The series has falling terms below ``x = k + 1``, and the recurrence in ``k`` is stable above.
     """

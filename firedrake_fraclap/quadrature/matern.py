@@ -12,14 +12,14 @@ _UNDERSHOOT = 0.16  # of the variance at an edge, for a large ν; chosen to bala
 
 
 def variance(smoothness: float, dimension: int) -> float:
-    """That of ``(1 - Δ)^(-α/2)`` of white noise in the whole space: ``Γ(ν) / (Γ(α) (4π)^(d/2))``, ``α = ν + d/2``."""
+    """Return the variance ``Γ(ν) / (Γ(α) (4π)^(d/2))`` of ``(1 - Δ)^(-α/2)`` of white noise, with ``α = ν + d/2``."""
     return math.gamma(smoothness) / math.gamma(smoothness + dimension / 2) / (4 * math.pi) ** (dimension / 2)
 
 
 def robin_coefficient(smoothness: float, ratio: float | None = None) -> float:
-    """The ``β`` of ``∂u/∂n + β u = 0`` that gives the edge of a half-space this ``ratio`` of its interior's variance.
+    """Return the ``β`` of ``∂u/∂n + β u = 0`` that gives a half-space's edge this ``ratio`` of the inner variance.
 
-    That is the mean of ``2ξ² / (ξ² + β²)`` under the weight ``(1 + ξ²)^-(ν + ½)``, in any dimension. Above ``ν = ½``
+    The ratio is the mean of ``2ξ² / (ξ² + β²)`` under the weight ``(1 + ξ²)^-(ν + ½)``, in any dimension. Above ``ν = ½``
     the variance overshoots just inside the edge, and more so in a corner, so the default ratio is a little below 1.
     """
     ratio = 1 - _UNDERSHOOT * max(0.0, 1 - 0.5 / smoothness) if ratio is None else ratio
@@ -37,7 +37,7 @@ def robin_coefficient(smoothness: float, ratio: float | None = None) -> float:
 
 
 def corner_value(beta: float, power: int, dimension: int) -> float:
-    """``(1 - Δ)^-power 1`` in the corner of an orthant, under ``∂u/∂n + β u = 0``.
+    """Return ``(1 - Δ)^-power 1`` in the corner of an orthant, under ``∂u/∂n + β u = 0``.
 
     The heat equation separates the axes, and leaves ``erfcx(β √t)`` of a constant at the end of a half-line.
     """

@@ -28,9 +28,9 @@ class PartialFractions:
 
 
 def few_poles(power: float, lower: float, upper: float, error: float) -> PartialFractions:
-    """``λᵖ`` for ``0 < |p| < 1`` on ``[lower, upper]``, with a logarithm that is off by at most ``error``.
+    """Approximate ``λᵖ`` for ``0 < |p| < 1`` on ``[lower, upper]``, with a logarithm that is off by at most ``error``.
 
-    It is positive and finite for all ``λ ≥ 0``.
+    The result is positive and finite for all ``λ ≥ 0``.
     """
     octaves = math.ceil(math.log2(max(upper / lower, 2.0)))
     least, heights, knees = _steps(abs(power), octaves, error)
@@ -43,7 +43,7 @@ def few_poles(power: float, lower: float, upper: float, error: float) -> Partial
 
 @lru_cache(maxsize=64)
 def _steps(power: float, octaves: int, error: float) -> tuple[float, Array, Array]:
-    """``xᵖ ≈ least + Σ heights x / (x + knees)`` for ``x`` from 1 over so many octaves, with all of these positive."""
+    """Fit ``xᵖ ≈ least + Σ heights x / (x + knees)`` on ``[1, 2^octaves]``, with positive coefficients."""
     x = np.geomspace(1, 2.0**octaves, _POINTS)
 
     def misfits(logs: Array) -> Array:

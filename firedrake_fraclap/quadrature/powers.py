@@ -19,7 +19,7 @@ _TAIL_END = 1e7  # beyond this multiple of the largest eigenvalue, one node stan
 
 
 def whole_series(s: float, lower: float, upper: float, tol: float) -> Rule:
-    """The infinite Bessel rule in a few hundred nodes, within ``tol`` of ``λ⁻ˢ`` on ``[lower, upper]``."""
+    """Return the infinite Bessel rule in a few hundred nodes, within ``tol`` of ``λ⁻ˢ`` on ``[lower, upper]``."""
     height = math.log(8 / tol) / (2 * math.sqrt(lower))
     spacing = math.pi / height  # of t = √shift
     head = BesselQuadrature(s, height, int(_JOIN + _REACH))
@@ -47,7 +47,7 @@ def whole_series(s: float, lower: float, upper: float, tol: float) -> Rule:
 
 @lru_cache(maxsize=16)
 def power_rule(s: float, lower: float, upper: float, tol: float) -> tuple[Rule, float]:
-    """A short positive rule for ``λ⁻ˢ`` on ``[lower, upper]``, ``0 ≤ s ≤ 1``, and its relative error."""
+    """Return a short positive rule for ``λ⁻ˢ`` on ``[lower, upper]``, ``0 ≤ s ≤ 1``, and its relative error."""
     centre = math.sqrt(lower) * math.sqrt(upper)
     lower, upper = lower / centre, upper / centre
     # Close to 0 or 1, a single term does: a mass solve, as a shift far beyond the spectrum, or a Poisson solve.
@@ -61,7 +61,7 @@ def power_rule(s: float, lower: float, upper: float, tol: float) -> tuple[Rule, 
 
 
 def resolvent_rule(rule: Rule, tau: float) -> Rule:
-    """Given ``r ≈ λ⁻ˢ``, the rule ``r/(r + τ) ≈ 1/(1 + τλˢ)``: as long, positive, and no less accurate.
+    """Return the rule ``r/(r + τ) ≈ 1/(1 + τλˢ)`` for a rule ``r ≈ λ⁻ˢ``: as long, positive, and no less accurate.
 
     Its shifts solve ``r(-shift) = -τ``, one above each shift of ``r``. Each root is found by bisection
     on the logarithm of its distance from the nearer pole, which keeps that distance accurate.

@@ -49,5 +49,5 @@ class Rule:
 
 
 def log_grid(lower: float, upper: float, points: int) -> Array:
-    """Chebyshev points in ``log λ``, which crowd at the ends as the errors of rational fits do."""
+    """Return Chebyshev points in ``log λ``, which crowd at the ends as the errors of rational fits do."""
     return lower * (upper / lower) ** ((1 - np.cos(np.linspace(0, np.pi, points))) / 2)

@@ -52,7 +52,7 @@ class Scheme:
 
     @classmethod
     def from_rule(cls, rule: Rule, lower: float, upper: float, inversions: int = 0) -> Scheme:
-        """The scheme for ``λ^-inversions rule(λ)``."""
+        """Return the scheme for ``λ^-inversions rule(λ)``."""
         steps = [(rule.shifts, rule.weights)] + [(np.zeros(1), np.ones(1))] * inversions
         stages, size = [], 1.0
         for shifts, weights in steps[:-1]:
@@ -65,19 +65,19 @@ class Scheme:
         return cls(stages, lower, upper)
 
     def times(self, factors: Array) -> Scheme:
-        """The scheme whose results are multiplied by ``factors``, a column."""
+        """Return the scheme whose results are multiplied by ``factors``, a column."""
         return Scheme(
             [replace(stage, weights=stage.weights * factors) for stage in self.stages], self.lower, self.upper
         )
 
     def amplification(self) -> float:
-        """The relative error of the worst result if every solve has a relative error of 1."""
+        """Return the relative error of the worst result if every solve has a relative error of 1."""
         spread = np.hstack(self._reaches()).sum(axis=1)
         size = np.abs(self(log_grid(self.lower, self.upper, 20))).max(axis=1)
         return float((spread / np.maximum(size, 1e-300)).max())
 
     def cost(self, errors: Array) -> float:
-        """The digits that all batches must gain to keep each result within its row of ``errors``, and one to start."""
+        """Return the digits that all batches must gain to keep the results within ``errors``, plus one per batch."""
         cost = 0.0
         for reaches in self._reaches():
             for start in range(0, reaches.shape[1], BATCH):
@@ -86,14 +86,14 @@ class Scheme:
         return cost
 
     def _reaches(self) -> list[Array]:
-        """By stage, the most that each solution can add to each result, for data of unit norm."""
+        """Return, by stage, the most that each solution can add to each result, for data of unit norm."""
         return [gains / (stage.shifts + self.lower) for gains, stage in zip(self.gains, self.stages, strict=True)]
 
     def __len__(self) -> int:
         return sum(len(stage.shifts) for stage in self.stages)
 
     def __call__(self, lam: Array) -> Array:
-        """The value of each result, a row each, at the eigenvalues ``lam``."""
+        """Return the value of each result, a row each, at the eigenvalues ``lam``."""
         values = _last_stage(self.stages[-1], lam)
         for stage in self.stages[-2::-1]:
             solutions = 1 / (stage.shifts[:, None] + lam)

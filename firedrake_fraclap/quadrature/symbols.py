@@ -27,7 +27,7 @@ class Symbol:
     coefficients: tuple[tuple[tuple[float, ...], ...], ...]
 
     def __call__(self, lam: Array) -> Array:
-        """A matrix for each ``λ``. At 0, which is the null space, every power but ``λ⁰`` is dropped."""
+        """Return the matrix ``S(λ)`` for each ``λ``. At 0, the null space, every power but ``λ⁰`` is dropped."""
         lam, powers = lam[:, None], np.array(self.powers)
         terms = np.where(lam > 0, np.where(lam > 0, lam, 1.0) ** powers, powers == 0)
         return np.einsum("ijk,lk->lij", self.coefficients, terms)
@@ -41,18 +41,18 @@ class Symbol:
         return "".join(lines)
 
     def transposed(self) -> Symbol:
-        """``S(λ)ᵀ``."""
+        """Return ``S(λ)ᵀ``."""
         return replace(self, coefficients=tuple(zip(*self.coefficients, strict=True)))
 
     def is_regular(self, lam: Array) -> bool:
-        """Whether the determinant keeps its sign at these points, without cancelling to nothing."""
+        """Return whether the determinant keeps its sign at these points, without cancelling to nothing."""
         matrices = self(lam)
         determinants = np.linalg.det(matrices)
         diagonals = np.abs(np.prod(np.diagonal(matrices, axis1=1, axis2=2), axis=1))
         return bool((determinants * np.sign(determinants[0]) > 1e-3 * diagonals).all())
 
     def uncoupled(self) -> Symbol:
-        """The diagonal, with the strongest coupling of its row where that is zero, or else 1."""
+        """Return the diagonal of ``S``. A zero entry is replaced by the strongest coupling of its row, or else by 1."""
         coefficients, diagonal = np.array(self.coefficients), np.zeros_like(self.coefficients)
         for i, row in enumerate(coefficients):
             diagonal[i, i] = row[i] if row[i].any() else np.abs(row).max(axis=0)
@@ -61,7 +61,7 @@ class Symbol:
 
 
 def fit_symbol(responses: Array, moments: Callable[[float], Array], powers: Sequence[float]) -> Symbol:
-    """The symbol with ``Σ_k C_ijk moments(p_k)[b] ≈ responses[i, j, b]`` for each probe ``b``, the roughest last.
+    """Fit a symbol to ``Σ_k C_ijk moments(p_k)[b] ≈ responses[i, j, b]`` for each probe ``b``, the roughest last.
 
     It draws on 0, 1 and the operators' ``powers`` and, if those do not fit, on their sums. All terms of an entry get
     one sign, so that a negative reaction still has a definite preconditioner. They are rounded to steps of √2, so
@@ -78,7 +78,7 @@ def fit_symbol(responses: Array, moments: Callable[[float], Array], powers: Sequ
 
 
 def fit_reciprocal(responses: Array, moments: Array, powers: Sequence[float]) -> Symbol:
-    """The scalar symbol, with terms of one sign, that has ``Σ_k C_k / moments[k, b] ≈ 1 / responses[b]``."""
+    """Fit a scalar symbol, with terms of one sign, to ``Σ_k C_k / moments[k, b] ≈ 1 / responses[b]``."""
     if not responses.all():
         return Symbol((0.0,), (((1.0,),),))
     terms = np.abs(responses) / moments
@@ -88,7 +88,7 @@ def fit_reciprocal(responses: Array, moments: Array, powers: Sequence[float]) ->
 
 
 def _fit_entry(terms: Array, responses: Array) -> tuple[float, Array]:
-    """The largest relative misfit and the coefficients, for the fewest terms that fit."""
+    """Return the largest relative misfit and the coefficients, for the fewest terms that fit the responses."""
     best: tuple[float, Array] = (1.0 if responses.any() else 0.0), np.zeros(terms.shape[1])
     for count in range(1, _MOST_TERMS + 1):
         if best[0] <= _FITS:
@@ -99,7 +99,7 @@ def _fit_entry(terms: Array, responses: Array) -> tuple[float, Array]:
 
 
 def _fit_terms(terms: Array, chosen: list[int], responses: Array) -> tuple[float, Array]:
-    """The same for some of the terms. Only the first of all, the reaction, may oppose the others."""
+    """Return the misfit and the coefficients of the ``chosen`` terms. Only the reaction may differ in sign."""
     sizes, coefficients = np.abs(responses) + 1e-12 * np.abs(responses).max(), np.zeros(terms.shape[1])
     for _ in range(2):  # where the reaction cancels the rest, the second pass measures against its size
         scaled = terms[:, chosen] / sizes[:, None]
@@ -138,7 +138,7 @@ class Entries(SpectralFunction):
         sizes = self.sizes(lower, upper)[:, None]
 
         def allowed(lam: Array) -> Array:
-            """Relative to the values nearby, for an entry may change sign."""
+            """Return an error relative to the values nearby, for an entry may change sign."""
             nearby = sum(np.abs(self(np.clip(lam * factor, lower, upper))) for factor in (0.7, 1.4)) / 2
             return _ROUGH * nearby / sizes + 1e-13
 
@@ -148,7 +148,7 @@ class Entries(SpectralFunction):
 
 @dataclass(frozen=True)
 class InverseEntries(Entries):
-    """Those of ``S(λ)⁻¹``."""
+    """Some entries of ``S(λ)⁻¹``, by a fixed scheme of few shifts."""
 
     def __call__(self, lam: Array) -> Array:
         return np.linalg.inv(self.symbol(lam))[:, self.rows, self.columns].T

@@ -1,4 +1,4 @@
-"""How the tolerance is shared among the shifted solves. It follows inequality (1) of ``docs/method.md``."""
+"""How the tolerance is shared among the shifted solves, by inequality (1) of ``docs/method.md``."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Budget:
 
 @dataclass
 class Account:
-    """What some solves cost, and what they did to the results.
+    """The cost of some solves, and the errors that they put into the results.
 
     Attributes
     ----------
@@ -52,7 +52,7 @@ class Account:
 
     @classmethod
     def total(cls, accounts: list[Account]) -> Account:
-        """The errors of several groups together."""
+        """Add up the errors of several groups."""
         spent, rounding = np.sum([(each.spent, each.rounding) for each in accounts], axis=0)
         return cls(spent, rounding, lowest=min(each.lowest for each in accounts))
 
@@ -71,27 +71,27 @@ class Allowance:
 
     @classmethod
     def of_one_solve(cls, error: float, insist: bool) -> Allowance:
-        """The allowance of a solve that may have this error."""
+        """Return the allowance of a single solve that may have this error."""
         one, zero = np.ones(1), np.zeros(1)
         return cls(Budget(error, one, insist), Account(zero, zero), gains=one[None], shares=one)
 
     def admits(self, errors: Array) -> bool:
-        """Whether the solves may have these errors."""
+        """Return whether ``Σ_j gains[p, j] errors[j]`` fits the allowance for every result ``p``."""
         return bool((self.gains @ errors <= self._room(len(errors))).all())
 
     def next_target(self, errors: Sequence[float]) -> float:
-        """The largest error that the next solve may have, when those before it had ``errors``."""
+        """Return the largest error that the next solve may have, when the solves before it had ``errors``."""
         done = len(errors)
         room = np.maximum(self._room(done + 1) - self.gains[:, :done] @ errors, self._least_room(self.shares[done]))
         with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
             return float(np.fmin.reduce(room / self.gains[:, done], initial=math.inf))
 
     def _room(self, count: int) -> Array:
-        """What the first ``count`` solves may put into each result."""
+        """Return the error that the first ``count`` solves may put into each result."""
         share = self.shares[:count].sum()
         left = (self.account.earned + share) * self.budget.tol * self.budget.norms - self.account.spent
         return np.maximum(left, self._least_room(share))
 
     def _least_room(self, share: float) -> Array:
-        """A falling estimate of the norms can leave nothing. The engine sees it if this overdraws the budget."""
+        """Return a tenth of a share, for when a falling estimate of the norms leaves none. The engine checks the sum."""
         return share / 10 * self.budget.tol * self.budget.norms

@@ -14,7 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..parallel.collective import anywhere, collectively, everyone, largest
-from ..parallel.groups import Layout, Mover, rank_memory
+from ..parallel.groups import Layout, rank_memory, scatter_to_copy
 from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
 from .budget import Account, Budget
@@ -30,7 +30,7 @@ from .shifted.options import Options
 from .shifted.selection import Solvers
 from .spectrum import MARGIN, Spectrum
 from .stats import Stats
-from .worker import Group, Worker
+from .worker import Worker
 
 _LEAST_SHARE = 1e-4  # of a result whose error may be as large as itself, that the next pass takes for its size
 _SCHEDULES_KEPT = 16
@@ -64,11 +64,10 @@ class Engine:
         if self._stiffest <= 0:
             raise ValueError(NOT_DEFINITE)
         if not self.trivial:
-            self._group = self._copy_to_group(null_vectors, geometry)
-            self._solvers = self._group.solvers
+            self._solvers = self._copy_to_group(null_vectors, geometry)
 
     def spectrum(self, stats: Stats) -> Spectrum:
-        """The bounds, found at first use."""
+        """Return the bounds on the spectrum, which are found at first use."""
         if self._spectrum is None:
             start, before = time.perf_counter(), self._solvers.coarsenings
             with PETSc.Log.Event("FracLapSetUp"), self._in_groups():
@@ -82,13 +81,13 @@ class Engine:
         return self._spectrum
 
     def plan(self, function: SpectralFunction, tol: float, stats: Stats) -> Plan:
-        """The plan that :meth:`evaluate` follows."""
+        """Return the plan that :meth:`evaluate` follows for this function and tolerance."""
         return self._schedule(function, tol, self.spectrum(stats)).plan
 
     def evaluate(
         self, function: SpectralFunction, load: Array, tol: float, stats: Stats, hint: Array | None = None
     ) -> Result:
-        """``function(M⁻¹K) M⁻¹ load``. ``hint`` is a vector near ``M⁻¹ load``, if one is known."""
+        """Return ``function(M⁻¹K) M⁻¹ load``. ``hint`` is a vector near ``M⁻¹ load``, if one is known."""
         count = len(self._schedule(function, tol, self.spectrum(stats)).sizes)
         unit = largest(self._world, np.abs(load) / np.sqrt(self.pencil.M.diagonal))
         if not unit < np.inf:
@@ -122,7 +121,7 @@ class Engine:
         if not self.trivial:
             self._solvers.reset()
 
-    def _copy_to_group(self, null_vectors: list[NullVectors], geometry: Geometry) -> Group:
+    def _copy_to_group(self, null_vectors: list[NullVectors], geometry: Geometry) -> Solvers:
         layout, pencil, nullspace = self._layout, self.pencil, self.nullspace
         if layout.groups > 1:
             pencil, spread = Pencil(*layout.replicate(pencil.K.mat, pencil.M.mat)), layout.spread
@@ -134,10 +133,10 @@ class Engine:
             # All ranks of the mesh make these, so they cannot wait until one group asks for them.
             descents = [_copy_descent(each, layout) for each in geometry.descents()] if self._options.descends else []
             geometry = Geometry(geometry.dimension, [spread(mode) for mode in geometry.modes], descents.copy)
-        return Group(pencil, nullspace, Solvers(pencil, nullspace, geometry, self._options, rank_memory(self._world)))
+        return Solvers(pencil, nullspace, geometry, self._options, rank_memory(self._world))
 
     def _least_norm(self, load: Array) -> float:
-        """``‖M⁻¹ load‖ ≥ load·x / ‖x‖`` for any ``x``, and ``diag(M)⁻¹ load`` comes close."""
+        """Return the lower bound ``load·x / ‖x‖`` on ``‖M⁻¹ load‖``, with ``x = diag(M)⁻¹ load``."""
         rough = load / self.pencil.M.diagonal
         paired, size = self.pencil.dot(load, rough), self.pencil.norm(rough)
         return paired / size if size else 0.0
@@ -171,11 +170,11 @@ class Engine:
         raise SolveFailure(f"the spectrum's bounds or the size of the result did not settle. {TRY_FACTORS}")
 
     def _run(self, problem: Problem, schedule: Schedule, budget: Budget, stats: Stats) -> tuple[Array, Account]:
-        """The results of one pass over the stages, and the account of all groups."""
+        """Run the stages once, and return the results and the account of all groups."""
         layout, stages, spectrum = self._layout, schedule.scheme.stages, self.spectrum(stats)
         load, hint = problem.load, None if problem.hint is None else layout.spread(problem.hint)
         with progress_bar(sum(map(len, schedule.mine)), self._progress and self._world.rank == 0) as advance:
-            worker = Worker(self._group, schedule, budget=budget, spectrum=spectrum, hint=hint, advance=advance)
+            worker = Worker(self._solvers, schedule, budget=budget, spectrum=spectrum, hint=hint, advance=advance)
             for k, stage in enumerate(stages):
                 own_load = layout.spread(load)
                 with self._in_groups():
@@ -200,7 +199,7 @@ class Engine:
 
     @contextmanager
     def _in_groups(self) -> Iterator[None]:
-        """Work that each group does on its own: a failure in one raises in all, and leaves the solvers fresh."""
+        """Enclose work that each group does alone. A failure in one group raises in all, and resets the solvers."""
         try:
             with collectively(self._world), self._options.inserted():
                 yield
@@ -211,12 +210,12 @@ class Engine:
 
 def _copy_descent(descent: Descent, layout: Layout) -> Descent:
     copies = [layout.copy(matrix) for matrix in descent.interpolations]
-    mover = Mover(descent.interpolations[-1], copies[-1])
-    return replace(descent, interpolations=copies, modes=[mover.spread(mode) for mode in descent.modes])
+    scatter = scatter_to_copy(descent.interpolations[-1], copies[-1])
+    return replace(descent, interpolations=copies, modes=[scatter.spread(mode) for mode in descent.modes])
 
 
 def _record(stats: Stats, accounts: list[Account]) -> None:
-    """Add one pass over some shifts, with an account for each group."""
+    """Add one pass over the shifts to ``stats``, from the account of each group."""
     solves = [account.solves for account in accounts]
     stats.solver = accounts[0].solver
     stats.shifts += sum(solves)

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 from petsc4py import PETSc
 
-from ..quadrature.rule import Array
-from .pencil import Views
+from ..compat.petsc import is_missing_factor
 
 TRY_FACTORS = "Try `pc_type: cholesky`"
 _PARALLEL_FACTORS = "on several ranks they need MUMPS, or `groups` equal to the rank count"
@@ -23,8 +22,6 @@ MASS_NOT_DEFINITE = (
 )
 
 _REASONS = {number: name for name, number in vars(PETSc.KSP.ConvergedReason).items() if isinstance(number, int)}
-_MISSING_FACTOR = 92  # PETSC_ERR_MISSING_FACTOR, which petsc4py does not name
-_INDEFINITE_PC = PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC
 
 
 class SolveFailure(Exception):
@@ -32,21 +29,21 @@ class SolveFailure(Exception):
 
     @classmethod
     def at(cls, shift: float, reason: int | str, iterations: int) -> SolveFailure:
-        """The failure at one shift, for a PETSc reason or one in words."""
-        patience = "raise ksp_max_it or " if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else ""
+        """Return the failure at one shift, for a reason that is PETSc's number or is given in words."""
+        remedy = "raise ksp_max_it or " if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT else ""
         return cls(
             f"the solve with shift {shift:.6g} failed after {iterations} iterations with reason "
             f"{reason_name(reason) if isinstance(reason, int) else reason}; "
-            f"{patience}choose another solver in `solver_parameters`"
+            f"{remedy}choose another solver in `solver_parameters`"
         )
 
 
 class Unsuitable(SolveFailure):
-    """One kind of solver does not serve for this operator, but another may."""
+    """A kind of solver fails for this operator, but another kind may succeed."""
 
 
 def reason_name(reason: int) -> str:
-    """PETSc's name for the reason why a KSP stopped."""
+    """Return PETSc's name for the reason why a KSP stopped."""
     return _REASONS[reason]
 
 
@@ -58,16 +55,15 @@ def failing_at(shift: float) -> Iterator[None]:
     except Exception as error:
         cause = error.__cause__ or error
         failure = f"the solve with shift {shift:.6g} stopped with {type(cause).__name__}: {cause}"
-        if isinstance(cause, PETSc.Error) and cause.ierr == _MISSING_FACTOR:
+        if is_missing_factor(cause):
             failure = f"this PETSc has no such factors; {_PARALLEL_FACTORS}. So {failure}"
         raise SolveFailure(failure) from error
 
 
-def run(ksp: PETSc.KSP, views: Views, shift: float, load: Array, solution: Array) -> int:
-    """Solve into ``solution`` and return the iterations, or raise :class:`SolveFailure`."""
-    with failing_at(shift), views(load, solution) as vectors:
-        ksp.solve(*vectors)
-    if ksp.getConvergedReason() < 0:
-        kind = Unsuitable if ksp.getConvergedReason() == _INDEFINITE_PC else SolveFailure
-        raise kind.at(shift, ksp.getConvergedReason(), ksp.getIterationNumber())
-    return int(ksp.getIterationNumber())
+def checked_iterations(ksp: PETSc.KSP, shift: float) -> int:
+    """Return the iterations of a KSP's last solve, or raise :class:`SolveFailure` if it diverged."""
+    reason, iterations = ksp.getConvergedReason(), int(ksp.getIterationNumber())
+    if reason < 0:
+        kind = Unsuitable if reason == PETSc.KSP.ConvergedReason.DIVERGED_INDEFINITE_PC else SolveFailure
+        raise kind.at(shift, reason, iterations)
+    return iterations

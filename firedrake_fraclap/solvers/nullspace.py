@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ..parallel.collective import total
+from ..parallel.halo import Scatter
 from ..quadrature.rule import Array
 from .errors import MASS_NOT_DEFINITE
 from .pencil import Pencil
@@ -35,7 +36,7 @@ class NullVectors:
     count: int
 
     def columns(self, values: Array) -> sparse.csc_array:
-        """``values`` on each piece, and zero elsewhere."""
+        """Return the matrix whose column ``i`` is ``values`` on piece ``i``, and zero elsewhere."""
         rows = np.flatnonzero(self.labels >= 0)
         return sparse.csc_array((values[rows], (rows, self.labels[rows])), shape=(len(values), self.count))
 
@@ -67,11 +68,11 @@ class NullSpace:
         """A shift that lifts the null space well clear of the rounding errors in ``K``."""
 
     def least_shift(self, lowest: float) -> float:
-        """The least shift that is safe to solve with, if no other eigenvalue lies below ``lowest``."""
+        """Return the least shift that is safe to solve with, if no nonzero eigenvalue lies below ``lowest``."""
         return min(max(_NEGLIGIBLE * lowest, self.resolution), lowest / 4) if self.dimension else 0.0
 
     def split_load(self, load: Array) -> tuple[Array, Array, float]:
-        """The load without its null part, that part as a vector, and that part's norm."""
+        """Return the load without its null part, that part as a vector, and that part's norm."""
         if not self.dimension:
             return load, np.broadcast_to(0.0, len(load)), 0.0
         coordinates = total(self._comm, self._basis.T @ load) @ self._whiten
@@ -86,7 +87,7 @@ class NullSpace:
 
 
 def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray[np.bool_]) -> list[NullVectors]:
-    """The restrictions of ``constants`` to connected pieces that ``K`` maps to zero.
+    """Return the restrictions of ``constants`` to the connected pieces on which ``K`` maps them to zero.
 
     A piece with an ``anchored`` unknown is known not to float, however close to zero it is mapped.
     """
@@ -104,19 +105,19 @@ def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray
 
 
 def null_defect(pencil: Pencil, vector: Array) -> float:
-    """``|K z|`` over ``|diag(K) z|``, which is rounding for a null vector."""
+    """Return ``|K z| / |diag(K) z|``, which is at the level of rounding for a null vector ``z``."""
     residual, size = total(pencil.comm, np.array(_null_test(pencil, vector)).sum(axis=1))
     return math.sqrt(residual / size) if size else 0.0
 
 
 def _null_test(pencil: Pencil, vector: Array) -> tuple[Array, Array]:
-    """The squares of ``K z`` and of ``diag(K) z``, both scaled by the diagonal."""
+    """Return the squared entries of ``K z`` and of ``diag(K) z``, both divided by the diagonal."""
     diagonal = np.abs(pencil.K.diagonal)
     return pencil.K(vector) ** 2 / np.where(diagonal > 0, diagonal, 1.0), diagonal * vector**2
 
 
 def _pieces(matrix: PETSc.Mat) -> tuple[Labels, int]:
-    """The connected piece of the matrix graph that each local row is in, and the number of pieces."""
+    """Return the connected component of the matrix graph that each local row is in, and the number of components."""
     comm = matrix.comm.tompi4py()
     first, end = matrix.getOwnershipRange()
     pointers, columns = matrix.getDiagonalBlock().getRowIJ()
@@ -129,13 +130,9 @@ def _pieces(matrix: PETSc.Mat) -> tuple[Labels, int]:
     labels = labels.astype(np.intp) + sum(counts[: comm.rank])
     pointers, columns, _ = matrix.getValuesCSR()
     outside = np.flatnonzero((columns < first) | (columns >= end))
-    owned = matrix.createVecRight()
-    owned.array[:] = labels
-    theirs = PETSc.Vec().createSeq(len(outside), comm=PETSc.COMM_SELF)
-    wanted = PETSc.IS().createGeneral(columns[outside], comm=PETSc.COMM_SELF)
-    PETSc.Scatter().create(owned, wanted, theirs, None).scatter(owned, theirs)
+    theirs = Scatter(comm, end - first, columns[outside]).spread(labels)
     ours = labels[np.searchsorted(pointers, outside, side="right") - 1]
-    links = np.hstack(comm.allgather(np.unique([ours, theirs.array_r.astype(np.intp)], axis=1)))
+    links = np.hstack(comm.allgather(np.unique([ours, theirs.astype(np.intp)], axis=1)))
     joined = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(sum(counts), sum(counts)))
     count, merged = connected_components(joined, directed=False)
     return merged[labels].astype(np.intp), count

@@ -48,7 +48,7 @@ class Product:
         return out
 
     def transposed(self, x: Array) -> Array:
-        """The product with the transpose."""
+        """Return the product of the transposed matrix with ``x``."""
         out = np.empty(self.mat.getLocalSize()[1])
         with self._views(out, x) as (result, source):
             self.mat.multTranspose(source, result)
@@ -69,19 +69,19 @@ class Pencil:
         self.local_size, self.size = stiffness.getSizes()[0]
 
     def shifted(self, shift: float, out: PETSc.Mat | None = None) -> PETSc.Mat:
-        """``K + shift M``, written into ``out`` if given."""
+        """Return ``K + shift M``, written into ``out`` if given."""
         return combine(self.K.mat, shift, self.M.mat, out)
 
     def dot(self, x: Array, y: Array) -> float:
-        """The Euclidean product over all ranks."""
+        """Return the Euclidean product ``x·y`` over all ranks."""
         return float(total(self.comm, x @ y))
 
     def length(self, x: Array) -> float:
-        """The Euclidean norm."""
+        """Return the Euclidean norm ``√(x·x)``."""
         return self.dot(x, x) ** 0.5
 
     def norm(self, x: Array) -> float:
-        """The norm that ``M`` defines, for vectors of any magnitude."""
+        """Return ``√(x·M x)``, without overflow or underflow."""
         with np.errstate(all="ignore"):
             square = self.dot(x, self.M(x))
         if 1e-250 < square < 1e250:
@@ -92,7 +92,7 @@ class Pencil:
         return size * self.dot(x / size, self.M(x / size)) ** 0.5
 
     def noise(self, seed: int) -> Array:
-        """Normal random numbers, the same for every run on the same layout."""
+        """Return normal random numbers, which are equal in every run on the same layout."""
         return np.random.default_rng([seed, self.comm.rank]).standard_normal(self.local_size)
 
     @cached_property
@@ -112,7 +112,7 @@ class Pencil:
 
 
 def combine(a: PETSc.Mat, factor: float, b: PETSc.Mat, out: PETSc.Mat | None = None) -> PETSc.Mat:
-    """``a + factor b`` for matrices with one nonzero pattern."""
+    """Return ``a + factor b`` for matrices with one nonzero pattern, written into ``out`` if given."""
     same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
     if out is None:
         out = a.duplicate(copy=True)
@@ -127,7 +127,7 @@ def combine(a: PETSc.Mat, factor: float, b: PETSc.Mat, out: PETSc.Mat | None = N
 
 
 def own_block(matrix: PETSc.Mat) -> sparse.csr_array:
-    """The rows and columns of this rank."""
+    """Return the diagonal block of a matrix: the rows and columns of this rank."""
     start, columns, values = matrix.getDiagonalBlock().getValuesCSR()
     return sparse.csr_array((values, columns, start), shape=(len(start) - 1,) * 2)
 

@@ -23,7 +23,7 @@ class Result:
     Attributes
     ----------
     references : numpy.ndarray or None
-        The vectors that have those norms, unless the tolerance refers to the data.
+        The vectors that have these norms, unless the tolerance refers to the data.
     dropped : float
         The share of the data that lay in the null space and was left out.
     data_norm : float
@@ -39,11 +39,11 @@ class Result:
 
     @classmethod
     def zero(cls, count: int, size: int) -> Result:
-        """So many results of so many zeros."""
+        """Return ``count`` results that are zero vectors of this local size."""
         return cls(np.zeros((count, size)), np.zeros(count), np.zeros(count))
 
     def rows(self, chosen: list[int]) -> Result:
-        """Some of the results, in any order."""
+        """Return the ``chosen`` results, in that order."""
         if chosen == list(range(len(self.vectors))):
             return self
         vectors = references = self.vectors[chosen]
@@ -62,7 +62,7 @@ class Problem:
     hint : numpy.ndarray or None
         A vector near ``M⁻¹ load``.
     norm : float
-        A bound below the norm of that.
+        A lower bound on ``‖M⁻¹ load‖``.
     null_norm : float
         The norm of the data's part in the null space.
     """
@@ -75,14 +75,14 @@ class Problem:
     null_norm: float
 
     def norms(self, own: Array, schedule: Schedule) -> Array:
-        """What the tolerance refers to, if the results outside the null space have these norms, over their sizes."""
+        """Return the norms that ``tol`` refers to, over the sizes, given the results' ``own`` outside the null space."""
         function = self.function
         if function.relative:
             return np.hypot(own, (function.at_zero or 0.0) * self.null_norm / schedule.sizes)
         return np.full(len(own), np.hypot(self.norm, 0.0 if function.at_zero is None else self.null_norm))
 
     def budget(self, schedule: Schedule, known: Array | None) -> Budget:
-        """What the quadrature leaves of the tolerance, relative to norms that are ``known`` or to be estimated."""
+        """Return the part of ``tol`` that the quadrature leaves, relative to ``known`` or to estimated norms."""
         function, plan, sizes = self.function, schedule.plan, schedule.sizes
         planned = float(np.max(plan.absolute / sizes))
         if function.relative:

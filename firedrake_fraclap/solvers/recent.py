@@ -1,4 +1,4 @@
-"""A dictionary that keeps what was used last."""
+"""A dictionary as a cache of the most recently used entries."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 
 
 def recall(kept: dict[Key, Value], key: Key, make: Callable[[], Value], most: int) -> Value:
-    """The entry for a key, which is made if it is missing. Beyond the ``most``, the least recently used one goes."""
+    """Return ``kept[key]``, made by ``make`` if missing. Beyond ``most`` entries, drop the least recently used."""
     value = kept[key] = kept.pop(key) if key in kept else make()
     if len(kept) > most:
         del kept[next(iter(kept))]

@@ -15,16 +15,16 @@ from .spectrum import Spectrum
 
 
 class Schedule:
-    """Who solves what for one function. Making one is collective on all groups.
+    """The solves of one function, and the group that does each. Making a schedule is collective on all groups.
 
     Attributes
     ----------
     sizes : numpy.ndarray
         The scale of each function.
     scheme : Scheme
-        The plan's, divided by those, so that no square of a result overflows.
+        The plan's scheme, divided by the sizes, so that no square of a result overflows.
     shares : list of numpy.ndarray
-        By stage, the part of the tolerance that each solve gets. The dearer solves get more.
+        By stage, the part of the tolerance that each solve gets. The costlier solves get more.
     mine : list of numpy.ndarray
         By stage, the solves of this group.
     """
@@ -50,7 +50,7 @@ class Schedule:
 
 
 def expected_cost(shifts: Array, stiffest: float) -> Array:
-    """The cost of each solve: 1 with multigrid, and falling from there as the shift makes the matrix a mass matrix."""
+    """Return each solve's cost: 1 with multigrid, and down to 1/4 as a large shift makes it a mass solve."""
     threshold = ONE_LEVEL * stiffest
     return np.maximum(np.sqrt(threshold / np.maximum(shifts, threshold)), 0.25)
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,8 +17,6 @@ from .pencil import EPS, Pencil
 from .subspace import Subspace
 
 MARGIN = 0.7  # between a converged Ritz value and the bound that is taken from it
-QUALITY_MARGIN = 0.8  # the same for the smallest Ritz value of a preconditioned matrix
-PROBE_REDUCTION = 1e-4  # of the natural residual norm
 
 _TINY = 1e-13  # of a typical K_ii / M_ii: some hundred times what rounding K does to an eigenvalue
 _INVARIANT = 1e-10  # a Lanczos vector of this length is rounding, beside a matrix with a unit diagonal
@@ -50,46 +48,21 @@ class Spectrum:
     stiffness: float
 
 
-class Inverse(Protocol):
-    """An approximate inverse of ``K + shift M`` for a tiny ``shift``."""
-
-    quality: float
-    """The smallest eigenvalue of the approximate inverse times the matrix."""
-
-    def probe(self, shift: float, load: Array, most: int) -> Array:
-        """Solve to ``PROBE_REDUCTION`` and measure ``quality``. Return a vector that is rich in the lowest modes.
-
-        Raise ``ValueError`` on evidence that the matrix is not definite. Raise ``Unsuitable`` after ``most``
-        iterations, or any other failure.
-        """
-
-    def precondition(self, shift: float, load: Array) -> Array:
-        """Apply the approximate inverse once."""
-
-
 def tiny_shift(pencil: Pencil, nullspace: NullSpace) -> float:
-    """A shift that is just large enough to make a semidefinite ``K`` safe to invert."""
+    """Return a shift that is just large enough to make a semidefinite ``K`` safe to invert."""
     stiffness, mass = total(pencil.comm, np.array([pencil.K.diagonal.sum(), pencil.M.diagonal.sum()]))
     return max(_TINY * stiffness / mass, nullspace.resolution)
 
 
 def white_noise(pencil: Pencil, nullspace: NullSpace) -> Array:
-    """A load with about the same share in every mode outside the null space."""
+    """Return a load with about the same share in every mode outside the null space."""
     return nullspace.split_load(pencil.noise(2) * pencil.M.diagonal**0.5)[0]
 
 
-def enclose(
-    pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array, above: tuple[float, float]
-) -> Spectrum:
-    """Add a bound from the lowest eigenvalue to those from ``above``. ``start`` is the probe's vector."""
-    lowest, stiffness = _lowest_eigenvalue(pencil, nullspace, inverse, start)
-    return Spectrum(MARGIN * lowest, *above, stiffness)
-
-
 def bound_above(pencil: Pencil) -> tuple[float, float]:
-    """A :class:`Spectrum`'s ``upper``, by Gershgorin's theorem, and its ``mass_floor``.
+    """Return Gershgorin's upper bound on the eigenvalues of ``M⁻¹K``, and an ``m`` with ``M ≥ m diag(M)``.
 
-    That takes a copy of ``K``, so it comes before a solver takes its memory.
+    This copies ``K``, so call it before a solver takes its memory.
     """
     floor, scaled = _mass_floor(pencil), pencil.K.mat.duplicate(copy=True)
     scale = scaled.createVecLeft()
@@ -101,7 +74,7 @@ def bound_above(pencil: Pencil) -> tuple[float, float]:
 
 
 def _mass_floor(pencil: Pencil) -> float:
-    """A lower bound on the eigenvalues of ``diag(M)⁻¹ M``, by Lanczos' method.
+    """Return a lower bound on the eigenvalues of ``diag(M)⁻¹ M``, by Lanczos' method.
 
     For a finite element mass matrix they depend on the element alone, so a few steps do on any mesh.
     """
@@ -124,8 +97,14 @@ def _mass_floor(pencil: Pencil) -> float:
     raise ValueError(MASS_NOT_DEFINITE)
 
 
-def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, start: Array) -> tuple[float, float]:
-    """Davidson's method from a solution for white noise, which favours no mode, however local."""
+def lowest_eigenvalue(
+    pencil: Pencil, nullspace: NullSpace, precondition: Callable[[float, Array], Array], quality: float, start: Array
+) -> tuple[float, float]:
+    """Return the lowest eigenvalue outside the null space, and its mode's ``v·diag(K) v``, by Davidson's method.
+
+    ``precondition(shift, r)`` is ``B r``, with ``B (K + shift M) ≥ quality``. ``start`` should be a solution for white
+    noise, which favours no mode, however local.
+    """
     shift = tiny_shift(pencil, nullspace)
     subspace = Subspace(pencil)
     direction = previous = start
@@ -144,9 +123,9 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
         if value < _RESOLVED * stiffness:
             raise ValueError(NOT_DEFINITE)
         residual = nullspace.split_load(residual)[0]
-        direction = inverse.precondition(shift, residual)
+        direction = precondition(shift, residual)
         # The residual's norm in K⁻¹, against the mode's in K. Rounding leaves it no smaller than the second term.
-        relative = pencil.dot(residual, direction) * (value + shift) / (inverse.quality * value**2)
+        relative = pencil.dot(residual, direction) * (value + shift) / (quality * value**2)
         if relative < _CONVERGED + (10 * EPS * stiffness / value) ** 2:
             return value, stiffness
         del residual
@@ -159,7 +138,7 @@ def _lowest_eigenvalue(pencil: Pencil, nullspace: NullSpace, inverse: Inverse, s
 
 
 def _rayleigh(pencil: Pencil, mode: Array) -> tuple[float, float, Array]:
-    """A vector's quotients with ``K`` and with its diagonal, and its residual."""
+    """Return ``θ = v·K v / v·M v``, the quotient ``v·diag(K) v / v·M v``, and the residual ``K v - θ M v``."""
     diagonal = mode**2 @ pencil.K.diagonal
     force, inertia = pencil.K(mode), pencil.M(mode)
     energy, norm, diagonal = total(pencil.comm, [mode @ force, mode @ inertia, diagonal])

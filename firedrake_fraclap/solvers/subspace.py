@@ -24,12 +24,12 @@ class Galerkin:
     load: Array
 
     def solve(self, shift: float) -> Array:
-        """The Galerkin solution of ``(K + shift M) x = load``."""
+        """Return the Galerkin solution of ``(K + shift M) x = load``."""
         basis = self._orthonormal_basis(shift)
         return basis @ (self.load @ basis) @ self.vectors
 
     def ritz(self, shift: float) -> tuple[Array, Array]:
-        """Ascending Ritz values, and the coefficients of their unit vectors in rows.
+        """Return the ascending Ritz values, and the coefficients of their unit vectors in rows.
 
         They are found from ``M`` against ``K + shift M``, so that the smallest are accurate whatever the largest are.
         """
@@ -40,7 +40,7 @@ class Galerkin:
         return 1 / inverses[resolved] - shift, coefficients.T
 
     def _orthonormal_basis(self, shift: float) -> Array:
-        """Coefficients of a basis that is orthonormal in ``K + shift M``, without directions lost to rounding."""
+        """Return the coefficients of a basis that is orthonormal in ``K + shift M``, less dependent directions."""
         gram = self.stiffness + shift * self.mass
         sizes = np.sqrt(np.abs(gram.diagonal())) + 1e-300
         values, vectors = np.linalg.eigh(gram / sizes / sizes[:, None])
@@ -69,7 +69,7 @@ class Subspace:
 
     @property
     def projection(self) -> Galerkin:
-        """On the present vectors."""
+        """The Galerkin projection on the present vectors."""
         k = self.size
         return Galerkin(self._vectors[:k], self._stiffness[:k, :k], self._mass[:k, :k], self._load[:k])
 

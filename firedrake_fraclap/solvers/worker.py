@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..quadrature.rule import Array
 from ..quadrature.scheme import BATCH
 from .budget import Account, Allowance, Budget
-from .nullspace import NullSpace
-from .pencil import EPS, Pencil
+from .pencil import EPS
 from .schedule import Schedule
 from .shifted.interface import Batch, Solutions
 from .shifted.selection import Solvers
@@ -21,24 +19,15 @@ from .subspace import Galerkin
 _CHUNK = 4096  # columns of the results that are updated at once, so that no large temporary is made
 
 
-@dataclass(frozen=True)
-class Group:
-    """A group's own copy of the problem, and its solvers."""
-
-    pencil: Pencil
-    nullspace: NullSpace
-    solvers: Solvers
-
-
 class Worker:
-    """:meth:`run` each stage in turn, and then read ``sums``, this group's terms of each result, and ``account``.
+    """A group's solves. :meth:`run` each stage, then read ``sums``, its terms of each result, and ``account``.
 
     ``hint`` is a vector near the data, if one is known, and ``advance`` is told how many solves each batch had.
     """
 
     def __init__(
         self,
-        group: Group,
+        solvers: Solvers,
         schedule: Schedule,
         *,
         budget: Budget,
@@ -46,7 +35,7 @@ class Worker:
         hint: Array | None,
         advance: Callable[[int], None],
     ) -> None:
-        self._pencil, self._nullspace, self._solvers = group.pencil, group.nullspace, group.solvers
+        self._pencil, self._nullspace, self._solvers = solvers.pencil, solvers.nullspace, solvers
         self._schedule, self._budget, self._spectrum = schedule, budget, spectrum
         self._hint, self._advance = hint, advance
         count = len(schedule.sizes)
@@ -64,11 +53,8 @@ class Worker:
         handed = np.zeros((1, self._pencil.local_size))
         for start in range(0, len(mine), BATCH):
             chosen = mine[start : start + BATCH]
-            shifts, gains, shares = (
-                stage.shifts[chosen],
-                schedule.scheme.gains[k][:, chosen],
-                schedule.shares[k][chosen],
-            )
+            shifts, shares = stage.shifts[chosen], schedule.shares[k][chosen]
+            gains = schedule.scheme.gains[k][:, chosen]
             solutions = self._solve(shifts, load, gains, shares)
             _add_combinations(self.sums, stage.weights[:, chosen], solutions.vectors)
             if stage.feeds[chosen].any():
@@ -83,7 +69,7 @@ class Worker:
         return handed[0]
 
     def _solve(self, shifts: Array, load: Array, gains: Array, shares: Array) -> Solutions:
-        """One batch. A shift too close to zero for a singular ``K`` is reached from the least safe one."""
+        """Solve one batch. A shift too close to zero for a singular ``K`` is reached from the least safe one."""
         unsafe = shifts < self._least_shift
         allowance = Allowance(self._budget, self.account, gains * np.where(unsafe, 2.0, 1.0), shares)
         safe_shifts, first = np.maximum(shifts, self._least_shift), not self.account.solves
@@ -142,6 +128,6 @@ class Worker:
 
 
 def _add_combinations(sums: Array, weights: Array, vectors: Array) -> None:
-    """``sums += weights @ vectors``."""
+    """Add ``weights @ vectors`` to ``sums``, in place."""
     for start in range(0, sums.shape[1], _CHUNK):
         sums[:, start : start + _CHUNK] += weights @ vectors[:, start : start + _CHUNK]

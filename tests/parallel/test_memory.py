@@ -83,6 +83,13 @@ CASES = {
         1,
         1,
     ),
+    "a step whose job's cores only Slurm knows": (f"0::/{JOB}/step_3", {f"{JOB}/memory.max": 32 * GIB}, 1, 1),
+    "a step with its own limit, whose cores only Slurm knows": (
+        f"0::/{JOB}/step_3",
+        {f"{JOB}/memory.max": 32 * GIB, f"{JOB}/step_3/memory.max": 4 * GIB},
+        1,
+        4,
+    ),
     "a job whose cores only Slurm knows": (f"0::/{JOB}", {f"{JOB}/memory.max": 16 * GIB}, 2, 2),
     "a container that sees its host's path, in version 1": (
         "4:memory:/docker/abc",
@@ -93,12 +100,23 @@ CASES = {
 }
 
 
+SLURM = {
+    "a step on one core, in version 1": ("1", "32"),
+    "a step on one core that repeats the job's limit": ("1", ""),
+    "a step whose job's cores only Slurm knows": ("1", "32(x2),16"),
+    "a step with its own limit, whose cores only Slurm knows": ("1", "32"),
+    "a job whose cores only Slurm knows": ("8", ""),
+}
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_on_a_node_of_128_cores_and_256_gib(case, tmp_path, monkeypatch):
     groups, files, ranks, right = CASES[case]
     monkeypatch.setattr(os, "cpu_count", lambda: 128)
     monkeypatch.setattr(os, "sysconf", {"SC_PAGE_SIZE": 4096, "SC_PHYS_PAGES": 2**26}.get)
-    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "8" if "Slurm" in case else "")
+    of_step, of_job = SLURM.get(case, ("", ""))
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", of_step)
+    monkeypatch.setenv("SLURM_JOB_CPUS_PER_NODE", of_job)
     contents = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
     for name, text in (contents | {"proc/self/cgroup": groups} if groups else {}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)

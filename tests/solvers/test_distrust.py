@@ -149,7 +149,7 @@ print({MAXRSS_UNIT} * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - befo
 @pytest.mark.parallel(2)
 def test_a_petsc_without_mumps(monkeypatch):
     """The user's own factors serve the solves, and the probe must not ask for any."""
-    for module in "factors", "ladder", "selection":
+    for module in "factors", "search", "selection":
         monkeypatch.setattr(f"firedrake_fraclap.solvers.shifted.{module}.can_factor", lambda pencil: False)
     monkeypatch.setattr(factors.DirectSolver, "probe", None)
     V = square(12)

@@ -57,12 +57,12 @@ def test_the_cycle_is_symmetric_and_definite_on_any_number_of_ranks(solver, kind
     form = (2 * fd.inner(fd.sym(fd.grad(u)), fd.sym(fd.grad(v))) + 100 * fd.div(u) * fd.div(v)) * fd.dx
     probe, cycles = kind.probe, []
 
-    def write_down_the_cycle(self, shift, load, most):
+    def write_down_the_cycle(self, shift, load, out):
         first, size = sum(WORLD.allgather(len(load))[: WORLD.rank]), WORLD.allreduce(len(load))
         for each in (shift, 1e3) if not cycles else ():
             columns = [self.precondition(each, unit[first : first + len(load)].copy()) for unit in np.eye(size)]
             cycles.append(np.hstack(WORLD.allgather(np.array(columns))))
-        return probe(self, shift, load, most)
+        return probe(self, shift, load, out)
 
     monkeypatch.setattr(kind, "probe", write_down_the_cycle)
     FracLap(V, 0.5, form=form, bcs=fd.DirichletBC(V, 0, 1), groups=1, solver_parameters=solver).solve(noise(V))

@@ -150,7 +150,7 @@ def test_a_long_rule_takes_no_more_memory_than_a_short_one(solver):
 @pytest.mark.parametrize("solver", [None, AMG], ids=["lanes", "ksp"])
 def test_a_mode_below_the_lower_bound_is_caught(problem, solver, lanes, monkeypatch):
     V, f, error = problem
-    monkeypatch.setattr("firedrake_fraclap.solvers.spectrum._lowest_eigenvalue", lambda *_: (400.0, 2304.0))
+    monkeypatch.setattr("firedrake_fraclap.solvers.shifted.selection.lowest_eigenvalue", lambda *_: (400.0, 2304.0))
     A = FracLap(V, 0.5, solver_parameters=solver)
     assert error(A.solve(f)) <= 1e-8
     assert A.stats.lambda_min < 2 * np.pi**2

@@ -68,7 +68,7 @@ def test_a_few_long_lines(columns, lanes):
 
 @pytest.mark.parallel(2)
 def test_without_parallel_factors_a_slow_solve_names_the_remedy(lanes, monkeypatch):
-    monkeypatch.setattr("firedrake_fraclap.solvers.shifted.ladder.can_factor", lambda pencil: pencil.comm.size == 1)
+    monkeypatch.setattr("firedrake_fraclap.solvers.shifted.search.can_factor", lambda pencil: pencil.comm.size == 1)
     V = fd.FunctionSpace(fd.RectangleMesh(12, 12, 1, 3e-3, diagonal="crossed"), "CG", 2)
     slow, fast = (FracLap(V, 1, bcs=fd.DirichletBC(V, 0, 1), tol=1e-5, groups=groups) for groups in (1, 2))
     with pytest.warns(RuntimeWarning, match="`groups` equal to the rank count"):

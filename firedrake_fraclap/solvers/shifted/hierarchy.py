@@ -13,6 +13,7 @@ from ...parallel.collective import anywhere
 from ...quadrature.rule import Array
 from ..errors import NOT_DEFINITE, Unsuitable
 from ..pencil import Pencil, share_pattern
+from .lines import Lines
 from .options import Options, changed
 
 COARSENING: dict[str, Any] = {
@@ -34,7 +35,7 @@ _PRODUCT = "matptap_via"
 
 @dataclass(frozen=True)
 class Descent:
-    """Some coarse levels that are known without GAMG.
+    """A run of coarse levels that the function space provides without GAMG: lower degrees, or coarser meshes.
 
     Attributes
     ----------
@@ -58,7 +59,7 @@ class Geometry:
     Attributes
     ----------
     dimension : int
-        Of the mesh.
+        The dimension of the mesh.
     modes : list of numpy.ndarray
         The smooth vectors that the coarse levels must represent.
     descents : callable
@@ -82,8 +83,8 @@ class CoarseLevel:
 class Hierarchy:
     """The coarse ``levels`` of a pencil, from fine to coarse. Those of any shift are combinations of their matrices.
 
-    ``base`` is a tiny shift for a singular ``K``, and else zero. The first interpolations may be ``given``. GAMG
-    makes the rest, from the smooth ``modes`` of the level at which it starts, or else from the constants.
+    ``base`` is a tiny shift for a singular ``K``, and else zero. The first interpolations are those of the
+    ``descents`` or the ``lines``. GAMG makes the rest, from the smooth ``modes`` of its first level, or the constants.
     """
 
     def __init__(
@@ -91,12 +92,14 @@ class Hierarchy:
         pencil: Pencil,
         base: float,
         options: Options,
-        *,
-        name: str,
         modes: list[Array],
-        given: Sequence[PETSc.Mat],
+        descents: Sequence[Descent] = (),
+        lines: Lines | None = None,
     ) -> None:
-        self.pencil, self.base, self.name = pencil, base, name
+        self.pencil, self.base, self.lines = pencil, base, lines
+        self.name = "shared geometric multigrid" if any(each.geometric for each in descents) else "shared AMG"
+        self.name += "" if all(each.geometric for each in descents) else " below lower degrees"
+        given = [lines.interpolation] if lines else [matrix for each in descents for matrix in each.interpolations]
         self.levels: list[CoarseLevel] = []
         with PETSc.Log.Event("FracLapCoarsen"), _fast_products(pencil.comm.size):
             matrix = pencil.shifted(base) if base else pencil.K.mat
@@ -116,12 +119,12 @@ class Hierarchy:
 
 
 def _fast_products(ranks: int) -> AbstractContextManager[None]:
-    """On one rank, Galerkin products take half the time as two plain products. PETSc reads that without a prefix."""
+    """Make Galerkin products two plain products, which is twice as fast on one rank. The option has no prefix."""
     return changed("", {_PRODUCT: "rap"} if ranks == 1 and _PRODUCT not in PETSc.Options() else {})
 
 
 def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: int) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
-    """GAMG's interpolations, each with its coarse matrix.
+    """Return GAMG's interpolations, each with its coarse matrix.
 
     Small aggregates make a better cycle, and larger levels. That pays below a level that is coarse already.
     """

@@ -4,26 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 from petsc4py import PETSc
 
-from ...compat.petsc import never_free
+from ...compat.petsc import never_free, never_free_if_broken
 from ...quadrature.rule import Array
-from ..errors import NOT_DEFINITE, SolveFailure, Unsuitable, failing_at, reason_name, run
+from ..errors import NOT_DEFINITE, SolveFailure, Unsuitable, checked_iterations, failing_at
 from ..nullspace import NullSpace
 from ..pencil import Pencil, Product, Views
-from ..spectrum import PROBE_REDUCTION, QUALITY_MARGIN
 from ..subspace import Subspace
 from .hierarchy import Hierarchy
-from .interface import ONE_LEVEL, Batch, Solutions, sweep_quality
+from .interface import ONE_LEVEL, PROBE_REDUCTION, QUALITY_MARGIN, Batch, Solutions, least_ritz_value, sweep_quality
 from .multigrid import USERS_OWN, Multigrid, Smoother
 from .options import Options
 from .refinement import Refined, ShiftedSystem
 
-_REASON = PETSc.KSP.ConvergedReason
-_BROKEN = (_REASON.DIVERGED_NANORINF, _REASON.DIVERGED_PCSETUP_FAILED)
+_LONGEST_PROBE = 10_000  # iterations, as PETSc allows a solve
 _UNSYMMETRIC = 1e-6  # |x·By - y·Bx| over √(x·Bx y·By), far above rounding
 _BLIND = 1e-2  # of the least eigenvalue that CG saw
 
@@ -59,8 +56,8 @@ class KrylovSolver:
         self.name = f"{self._ksp.getType()} + {self._multigrid.name if self._multigrid else self._ksp.pc.getType()}"
 
     def solve(self, batch: Batch) -> Solutions:
-        """See :class:`ShiftedSolver`."""
-        self._take_up(batch)
+        """Solve the systems in turn, each from the Galerkin projection on the solutions so far."""
+        self._start_batch(batch)
         vectors, iterations = np.empty((len(batch.shifts), len(batch.load))), 0
         errors: list[float] = []
         for shift, floor, vector in zip(batch.shifts, batch.smallest_errors(self._pencil), vectors, strict=True):
@@ -73,63 +70,81 @@ class KrylovSolver:
             if solved.iterations:
                 if self._subspace.full:
                     self._subspace.clear()
-                self._learn(batch, vector - guess if self._subspace.size else vector.copy())
+                self._extend_subspace(batch, vector - guess if self._subspace.size else vector.copy())
         return Solutions.measured(self._pencil, vectors, errors, iterations)
 
-    def probe(self, shift: float, load: Array, most: int) -> Array:
-        """See :class:`Inverse`. It runs CG, whatever the options say."""
+    def probe(self, shift: float, load: Array, out: Array) -> Iterator[float]:
+        """Measure the cycle's quality by CG, whatever ``ksp_type`` is. A KSP could not pause between iterations."""
         self._select(shift, coarse_levels=True)
-        ksp = PETSc.KSP().create(self._product.mat.comm)
-        ksp.setType("cg")
-        ksp.setPC(self._ksp.pc)
-        ksp.setNormType(PETSc.KSP.NormType.NATURAL)
-        ksp.setTolerances(rtol=PROBE_REDUCTION, atol=0.0, divtol=1e300, max_it=most)
-        ksp.setComputeSingularValues(True)
-        solution = np.zeros_like(load)
-        with self._kept_if_broken(ksp), failing_at(shift), self._views(load, solution) as vectors:
-            ksp.solve(*vectors)
-        reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
-        smallest = ksp.computeExtremeSingularValues()[1]
-        ksp.destroy()
-        if reason == _REASON.DIVERGED_INDEFINITE_MAT:
-            raise ValueError(NOT_DEFINITE)
-        if reason < 0 or not smallest > 0:
-            raise Unsuitable(f"{self.name} stopped after {iterations} iterations with {reason_name(reason)}")
+        solution, residual, coefficients = np.zeros_like(load), load.copy(), []
+        direction, energy = self._probe_cycle(residual)
+        first = energy
+        while energy > PROBE_REDUCTION**2 * first:
+            if len(coefficients) == _LONGEST_PROBE:
+                raise Unsuitable(f"{self.name} takes over {_LONGEST_PROBE} iterations")
+            if coefficients:
+                yield math.sqrt(energy / first)
+            product = self._product(direction)
+            curvature = self._pencil.dot(direction, product)
+            if curvature <= 0:
+                raise ValueError(NOT_DEFINITE)
+            alpha, before = energy / curvature, energy
+            solution += alpha * direction
+            residual -= alpha * product
+            correction, energy = self._probe_cycle(residual)
+            direction = correction + energy / before * direction
+            coefficients.append((alpha, energy / before))
+        smallest = least_ritz_value(*np.transpose(coefficients)) if coefficients else 0.0
         if self._options.tunes_cycle and not self._is_symmetric(shift):
             raise Unsuitable("the multigrid options do not give a symmetric, linear cycle")
-        if self._options.tunes_cycle and self._misses(shift, load - self._product(solution), _BLIND * smallest):
-            raise Unsuitable("the multigrid options give a cycle that is blind to some errors")
-        self.quality = min(1.0, QUALITY_MARGIN * smallest)
-        return solution
+        if not smallest > 0 or (self._options.tunes_cycle and self._misses(shift, residual, _BLIND * smallest)):
+            raise Unsuitable(f"the cycle of {self.name} is blind to some errors")
+        self.quality, out[:] = min(1.0, QUALITY_MARGIN * smallest), solution
 
     def precondition(self, shift: float, load: Array) -> Array:
-        """See :class:`Inverse`."""
-        ksp, result = self._select(shift), np.empty_like(load)
-        with self._kept_if_broken(ksp), failing_at(shift), self._views(load, result) as vectors:
-            ksp.pc.apply(*vectors)
-        return result
+        """Apply the preconditioner for this shift once."""
+        return self._apply(self._select(shift), load)
 
     def close(self) -> None:
-        """See :class:`ShiftedSolver`."""
+        """Free the KSPs."""
         self._ksp.destroy()
         self._one_level.destroy()
 
-    def _take_up(self, batch: Batch) -> None:
-        """Point the subspace at the load. A new evaluation starts it with one rough and one smooth vector."""
+    def _apply(self, ksp: PETSc.KSP, load: Array) -> Array:
+        result = np.empty_like(load)
+        with failing_at(self._shift), never_free_if_broken(ksp), self._views(load, result) as vectors:
+            ksp.pc.apply(*vectors)
+        return result
+
+    def _probe_cycle(self, residual: Array) -> tuple[Array, float]:
+        """Return ``B r`` and ``r·B r``, or raise :class:`Unsuitable` if that is negative or not finite."""
+        correction = self._apply(self._ksp, residual)
+        with np.errstate(all="ignore"):
+            energy = self._pencil.dot(residual, correction)
+        if not math.isfinite(energy):
+            never_free(self._ksp)
+        if not 0 <= energy < math.inf:
+            raise Unsuitable(f"the cycle of {self.name} is not positive definite")
+        return correction, energy
+
+    def _start_batch(self, batch: Batch) -> None:
+        """Project the batch's load on the subspace. A new evaluation restarts it with a rough and a smooth vector."""
         if batch.first:
             self._subspace.clear()
         self._subspace.set_load(batch.load)
         if batch.first:
-            self._learn(batch, batch.load / self._pencil.M.diagonal if batch.hint is None else batch.hint.copy())
-            self._learn(batch, self.precondition(batch.shifts[0], batch.load))
+            self._extend_subspace(
+                batch, batch.load / self._pencil.M.diagonal if batch.hint is None else batch.hint.copy()
+            )
+            self._extend_subspace(batch, self.precondition(batch.shifts[0], batch.load))
 
-    def _learn(self, batch: Batch, vector: Array) -> None:
+    def _extend_subspace(self, batch: Batch, vector: Array) -> None:
         self._nullspace.remove(vector)
         self._subspace.add(vector)
         batch.observe(self._subspace.projection)
 
     def _solve_one(self, system: ShiftedSystem, guess: Array, target: float, insist: bool) -> Refined:
-        """A stopping rule of the user's replaces ``target``, unless we ``insist``."""
+        """Solve to an error of ``target``, or by the user's stopping rule if there is one and ``insist`` is false."""
         ksp = self._select(system.shift)
         if self._options.own_stopping and not insist:
             boost = max(system.shift / system.spectrum.upper, 1.0)  # or a ksp_atol would pass zero for a huge shift
@@ -172,7 +187,7 @@ class KrylovSolver:
         return min(self.quality, float(sweep_quality(self._pencil, system.spectrum, system.shift)))
 
     def _best_bound(self, ksp: PETSc.KSP, system: ShiftedSystem, residual: Array) -> float:
-        """The lesser of the two bounds on the error that has this residual."""
+        """Return the lesser of the error bounds (2) and (3) of ``docs/method.md`` for this residual."""
         bound = system.error_bound(residual)
         if not self.quality:
             return bound
@@ -186,7 +201,7 @@ class KrylovSolver:
         return (dot(x, by) - dot(y, bx)) ** 2 <= _UNSYMMETRIC**2 * dot(x, bx) * dot(y, by)
 
     def _misses(self, shift: float, residual: Array, share: float) -> bool:
-        """Whether the cycle finds less than ``share`` of the energy that a Jacobi step proves this residual to have.
+        """Return whether ``r·B r`` is below ``share`` of the energy that a Jacobi step proves the residual to have.
 
         CG sees nothing of the null space of a singular cycle, and leaves a residual that lies in it.
         """
@@ -197,24 +212,9 @@ class KrylovSolver:
 
     def _run(self, ksp: PETSc.KSP, load: Array) -> tuple[Array, int]:
         solution = np.zeros_like(load)
-        with self._kept_if_broken(ksp):
-            return solution, run(ksp, self._views, self._shift, load, solution)
-
-    @contextmanager
-    def _kept_if_broken(self, ksp: PETSc.KSP) -> Iterator[None]:
-        """Never free a KSP that the user's options have broken, for that could kill the process.
-
-        After an error a multigrid cycle holds a vector that it does not own, and so does Chebyshev after a NaN.
-        """
-        has_error = False
-        try:
-            yield
-        except SolveFailure as failure:
-            has_error = failure.__cause__ is not None
-            raise
-        finally:
-            if not self._options.automatic and (has_error or ksp.getConvergedReason() in _BROKEN):
-                never_free(ksp)
+        with failing_at(self._shift), never_free_if_broken(ksp), self._views(load, solution) as vectors:
+            ksp.solve(*vectors)
+        return solution, checked_iterations(ksp, self._shift)
 
     def _select(self, shift: float, coarse_levels: bool = False) -> PETSc.KSP:
         """Bring the matrices to ``shift``, and return the KSP for it."""

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...parallel.collective import anywhere, largest, total
-from ...parallel.halo import Halo, Indices
+from ...parallel.halo import Halo, Indices, Scatter
 from ...quadrature.rule import Array
 from ..errors import Unsuitable
 from ..pencil import Pencil, Product
@@ -23,7 +23,7 @@ from ..pencil import Pencil, Product
 # Of a row's most negative entry. The mass matrix across the lines ties an unknown to the next line by up to 1/2.
 _STRONG = 0.6
 _MOST_GATHERED = 4  # times the unknowns of the fullest rank
-_LOTS = 2**16
+_PRIORITIES = 2**16
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Lines:
 
 
 def find_lines(pencil: Pencil) -> Lines:
-    """Raise :class:`Unsuitable` if the strong couplings do not form any."""
+    """Return the lines of a pencil, or raise :class:`Unsuitable` if its strong couplings form none."""
     comm, size = pencil.comm, pencil.local_size
     (start, numbers, stiffness), mass = pencil.K.mat.getValuesCSR(), pencil.M.mat.getValuesCSR()[2]
     halo = Halo(comm, size, [numbers])
@@ -72,17 +72,17 @@ def find_lines(pencil: Pencil) -> Lines:
 
 
 def _find_heads(pencil: Pencil, halo: Halo, piece: Indices) -> Indices:
-    """For each unknown and ghost, the global number of the one unknown that stands for its line.
+    """Return, for each unknown and ghost, the global number of its line's head: the unknown that stands for it.
 
-    That is the first of one of the line's pieces. They draw lots, or the first rank would get all lines that it cuts.
+    The head is the first unknown of one piece. The piece is random, or the first rank would get all that it cuts.
     """
     own, count = piece[: halo.rows], piece.max(initial=-1) + 1
-    lots = np.random.default_rng(pencil.comm.rank).integers(_LOTS, size=count)
+    priorities = np.random.default_rng(pencil.comm.rank).integers(_PRIORITIES, size=count)
     claims = np.empty(halo.size, dtype=np.int64)
-    claims[: halo.rows] = lots[own] * pencil.size + np.arange(*pencil.K.mat.getOwnershipRange())
+    claims[: halo.rows] = priorities[own] * pencil.size + np.arange(*pencil.K.mat.getOwnershipRange())
     while True:
         halo.update(claims[:, None])
-        least = np.full(count, _LOTS * pencil.size)
+        least = np.full(count, _PRIORITIES * pencil.size)
         np.minimum.at(least, piece, claims)
         if not anywhere(pencil.comm, (least[own] < claims[: halo.rows]).any()):
             return claims % pencil.size
@@ -90,17 +90,15 @@ def _find_heads(pencil: Pencil, halo: Halo, piece: Indices) -> Indices:
 
 
 def _number(pencil: Pencil, heads: Indices) -> tuple[Indices, int]:
-    """The global number of the line that has each of these heads, and how many lines have theirs on this rank."""
+    """Return the global number of the line that has each of these heads, and the number of heads on this rank."""
     is_head = heads[: pencil.local_size] == np.arange(*pencil.K.mat.getOwnershipRange())
-    count, halo = int(is_head.sum()), Halo(pencil.comm, pencil.local_size, [heads])
-    line = np.empty(halo.size, dtype=np.int64)
-    line[: halo.rows] = pencil.comm.scan(count) - count + np.cumsum(is_head) - 1
-    halo.update(line[:, None])
-    return line[halo.localise(heads)], count
+    count = int(is_head.sum())
+    numbers = pencil.comm.scan(count) - count + np.cumsum(is_head) - 1
+    return Scatter(pencil.comm, pencil.local_size, heads).spread(numbers).astype(np.int64), count
 
 
 def _matrix(pencil: Pencil, width: int, rows: Indices, columns: Indices, values: Array) -> PETSc.Mat:
-    """One with the pencil's rows, and ``width`` columns on this rank. The entries come by ascending local row."""
+    """Return a matrix with the pencil's rows and ``width`` local columns, from entries sorted by local row."""
     start = np.searchsorted(rows, np.arange(pencil.local_size + 1))
     csr = start.astype(PETSc.IntType), columns.astype(PETSc.IntType), values
     return PETSc.Mat().createAIJ(((pencil.local_size, None), (width, None)), csr=csr, comm=pencil.K.mat.comm)

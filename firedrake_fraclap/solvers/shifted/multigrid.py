@@ -10,20 +10,15 @@ from petsc4py import PETSc
 
 from ..pencil import combine
 from .hierarchy import Hierarchy
-from .lines import Lines
 from .options import Options
 
 
 @dataclass(frozen=True)
 class Smoother:
-    """The options of PETSc's smoother, and what ``stats.solver`` adds for them.
-
-    On the finest level it solves the ``lines``, if they are given.
-    """
+    """The options of PETSc's smoother, and what ``stats.solver`` adds for them."""
 
     options: dict[str, Any]
     label: str = ""
-    lines: Lines | None = None
 
 
 USERS_OWN = Smoother({})
@@ -44,17 +39,9 @@ INCOMPLETE_CHOLESKY = Smoother(
     label=" with ICC",
 )
 
-
-def along(lines: Lines) -> Smoother:
-    """Incomplete Cholesky on the lines that a rank has gathered, in an order that follows them."""
-    gathering = {
-        "pc_type": "asm",
-        "pc_asm_type": "basic",
-        "pc_asm_overlap": 0,
-        "sub_pc_factor_mat_ordering_type": "rcm",
-    }
-    return Smoother({**INCOMPLETE_CHOLESKY.options, **gathering}, " with line smoothing", lines)
-
+# Incomplete Cholesky on the lines that a rank has gathered, in an order that follows them.
+_GATHERED = {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": 0, "sub_pc_factor_mat_ordering_type": "rcm"}
+LINES = Smoother(INCOMPLETE_CHOLESKY.options | _GATHERED, label=" with line smoothing")
 
 # GAMG leaves the coarsest grid on one rank, so block Jacobi is exact there.
 _COARSE_SOLVER: dict[str, Any] = {
@@ -78,7 +65,7 @@ class Multigrid:
             defaults["mg_fine_esteig_ksp_atol"] = 0
         if not options.mentions("mg_coarse_"):
             defaults.update(_COARSE_SOLVER)
-        self._for_sweeps, self._lines = self._matrices, smoother.lines
+        self._for_sweeps, self._lines = self._matrices, hierarchy.lines
         if self._lines is not None:
             self._for_sweeps = [self._lines.within.shifted(self._shift), *self._matrices[1:]]
         if smoother is GAUSS_SEIDEL and matrix.comm.size > 1:
@@ -123,7 +110,7 @@ class Multigrid:
 
 
 def _with_l1_diagonal(matrix: PETSc.Mat, out: PETSc.Mat | None = None) -> PETSc.Mat:
-    """``matrix``, with half the absolute sum of each row's entries on other ranks added to the diagonal.
+    """Return ``matrix``, with half the absolute sum of each row's entries on other ranks added to the diagonal.
 
     Gauss–Seidel within the ranks then converges on any number of them.
     """

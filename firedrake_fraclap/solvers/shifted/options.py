@@ -59,7 +59,7 @@ class Options:
 
     @property
     def limit_on_accuracy(self) -> str:
-        """What to blame when an error bound stays above ``tol``."""
+        """The likely cause of an error bound that stays above ``tol``, in words."""
         if self.own_stopping:
             return "ksp_rtol or ksp_atol in `solver_parameters`, or rounding,"
         if self.direct and not self.plain_factors:
@@ -67,24 +67,24 @@ class Options:
         return "rounding"
 
     def summary(self) -> dict[str, str]:
-        """The options that steer the solves, which must be equal on all ranks."""
+        """Return the options that steer the solves, which must be equal on all ranks."""
         return {key: str(value) for key, value in self.given.items() if not is_object_reference(value)}
 
     def mentions(self, *starts: str) -> bool:
-        """Whether the user gave an option that starts with one of these."""
+        """Return whether the user gave an option that starts with one of these prefixes."""
         return any(key.startswith(starts) for key in self.given)
 
     def inserted(self) -> AbstractContextManager[None]:
-        """A context in which PETSc sees the user's options."""
+        """Return a context in which PETSc sees the user's options."""
         return self._manager.inserted_options()
 
     def completed(self, defaults: Mapping[str, Any], **overrides: Any) -> AbstractContextManager[None]:
-        """Inside :meth:`inserted`, a context in which PETSc also sees ``defaults`` and, above all, ``overrides``."""
+        """Return a context, for use inside :meth:`inserted`, that adds missing ``defaults`` and all ``overrides``."""
         missing = {key: value for key, value in defaults.items() if key not in self.given}
         return changed(self.prefix, {**missing, **overrides})
 
     def without(self, *starts: str) -> AbstractContextManager[None]:
-        """Inside :meth:`inserted`, a context in which PETSc sees no option that starts with one of these."""
+        """Return a context, for use inside :meth:`inserted`, that hides the options with these prefixes."""
         return changed(self.prefix, {key: _ABSENT for key in self.given if key.startswith(starts)})
 
     def configure(self, solver: PETSc.KSP | PETSc.PC) -> None:
@@ -95,7 +95,7 @@ class Options:
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Put an error inside PETSc down to the options."""
+        """Turn an error inside PETSc into a ``ValueError`` that names the user's options."""
         try:
             yield
         except PETSc.Error as error:
@@ -104,7 +104,7 @@ class Options:
 
 @contextmanager
 def changed(prefix: str, changes: Mapping[str, Any]) -> Iterator[None]:
-    """A context in which PETSc sees these options."""
+    """Set these options in PETSc's database, and restore the old values afterwards."""
     database = PETSc.Options(prefix)
 
     def write(values: Mapping[str, Any]) -> None:
@@ -126,8 +126,3 @@ def _level_count(given: Any) -> int:
     if not str(given).isdigit() or not int(given):
         raise ValueError(f"pc_mg_levels in `solver_parameters` must be a positive integer, not {given!r}")
     return int(given)
-
-
-def private_options() -> Options:
-    """Options for a solver that the user's settings must not reach."""
-    return Options(None, "fraclap_internal_")

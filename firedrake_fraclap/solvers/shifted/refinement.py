@@ -1,4 +1,4 @@
-"""Solving with something of which nothing is assumed, until the true residual bounds the error."""
+"""Iterative refinement with any solver, until the true residual bounds the error."""
 
 from __future__ import annotations
 
@@ -42,16 +42,16 @@ class ShiftedSystem:
     load: Array
 
     def residual(self, x: Array) -> Array:
-        """``load - (K + shift M) x``."""
+        """Return ``load - (K + shift M) x``."""
         return self.load - self.multiply(x)
 
     def error_bound(self, residual: Array) -> float:
-        """Inequality (3) of ``docs/method.md``."""
+        """Return ``√(r·diag(M)⁻¹ r / m) / (λ_min + shift)``, which is bound (3) of ``docs/method.md``."""
         square = self.pencil.dot(residual, residual / self.pencil.M.diagonal) / self.spectrum.mass_floor
         return math.sqrt(square) / (self.spectrum.lower + self.shift)
 
     def only_rounding(self, x: Array, error: float) -> bool:
-        """Whether rounding explains a residual of ``x`` that has this error bound."""
+        """Return whether rounding explains a residual of ``x`` that has this error bound."""
         diagonal = self.pencil.K.diagonal + self.shift * self.pencil.M.diagonal
         return error <= _ROUNDED_RESIDUAL * self.error_bound(diagonal * x)
 

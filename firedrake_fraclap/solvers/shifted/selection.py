@@ -1,11 +1,8 @@
-"""Which solver a group uses for a call: kept factors, the one that the ladder found, or the user's own."""
+"""Which solver a group uses for a call: kept factors, the one that the search found, or the user's own."""
 
 from __future__ import annotations
 
-import contextlib
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,23 +12,24 @@ from ..errors import Unsuitable
 from ..nullspace import NullSpace
 from ..pencil import Pencil
 from ..recent import recall
-from ..spectrum import Spectrum, bound_above, enclose, tiny_shift, white_noise
+from ..spectrum import MARGIN, Spectrum, bound_above, lowest_eigenvalue, tiny_shift, white_noise
 from .factors import MOST_KEPT, DirectSolver, can_factor, factor_bytes
 from .hierarchy import Geometry
 from .interface import Batch, ShiftedSolver, Solutions
-from .ladder import Ladder
-from .options import Options, private_options
+from .options import Options
+from .search import Search
 
 FACTORS_AT_ONCE = {1: math.inf, 2: 600, 3: 300}
 """By dimension: up to this many unknowns, factors beat multigrid even for one solve (benchmarks/solver_choice.py)."""
 
-_AUTOMATIC_BUDGET = 2.0**30  # bytes of factors on a rank that nobody asked for
+_AUTOMATIC_BUDGET = 2.0**30  # bytes of factors on a rank, unless the user asks for factors or multigrid is slow
 _SETS_REMEMBERED = 8
 _SOLVE_WITH_FACTORS = 0.09  # of the time of a batch
+_USUAL_PROBE, _SLOW_PROBE = 12, 50  # iterations
 
 
 def break_even(unknowns: int, dimension: int, quality: float, stages: list[Array]) -> float:
-    """The calls after which a cycle of this quality has lost about as much time to kept factors as they take to make.
+    """Return the calls in which kept factors would save, over a cycle of this quality, the time that making them takes.
 
     Switching then costs about twice what the best choice in hindsight would, at worst. The times are in batches, and
     come from benchmarks/solver_choice.py.
@@ -42,16 +40,8 @@ def break_even(unknowns: int, dimension: int, quality: float, stages: list[Array
     return max(2.0, len(np.unique(solves)) * factorisation / max(gain, 0.25))
 
 
-@dataclass
-class _Habit:
-    """A set of so many shifts, and the calls with it that are still to come before factors pay."""
-
-    shifts: int
-    patience: float
-
-
 class Solvers:
-    """The solvers of one group, each built when it is first needed. ``memory`` is the bytes that a rank has.
+    """The solvers of one group for its copy of the pencil, each built at first use. A rank has ``memory`` bytes.
 
     :meth:`spectrum` comes first. Each call then starts with :meth:`choose`, and goes on with :meth:`solve`.
     """
@@ -59,94 +49,103 @@ class Solvers:
     def __init__(
         self, pencil: Pencil, nullspace: NullSpace, geometry: Geometry, options: Options, memory: float
     ) -> None:
-        self._pencil, self._nullspace, self._geometry, self._options = pencil, nullspace, geometry, options
+        self.pencil, self.nullspace, self._geometry, self._options = pencil, nullspace, geometry, options
         self._memory = memory / 4
         budget = min(self._memory, _AUTOMATIC_BUDGET) if options.automatic else self._memory
         self._factors = DirectSolver(pencil, options, geometry.dimension, budget)
-        self._fitting = min(MOST_KEPT, int(budget / factor_bytes(pencil, geometry.dimension)))
-        self._may_switch = free = options.automatic and pencil.comm.size == 1
-        self._always_factors = options.direct or (free and pencil.size <= FACTORS_AT_ONCE[geometry.dimension])
-        self._habits: dict[bytes, _Habit] = {}
-        self._ladder = Ladder(pencil, nullspace, geometry, options, self._memory)
+        self._factor_bytes = factor_bytes(pencil, geometry.dimension)
+        self._may_switch = options.automatic and pencil.comm.size == 1
+        is_small = pencil.size <= FACTORS_AT_ONCE[geometry.dimension]
+        self._always_factors = options.direct or (self._may_switch and is_small)
+        self._countdowns: dict[bytes, tuple[int, float]] = {}  # for a set of shifts: its size, and calls to break even
+        self._search = Search(pencil, nullspace, geometry, options, self._memory)
         self._private_coarsenings = 0
-        self._make: Callable[[], ShiftedSolver] = self._ladder.unproven
         self._found: ShiftedSolver | None = None
-        self._quality = 0.0
         self.current: ShiftedSolver = self._factors
 
     @property
     def coarsenings(self) -> int:
-        """The hierarchies that were built so far."""
-        return self._ladder.coarsenings + self._private_coarsenings
+        """The number of hierarchies that were built so far."""
+        return self._search.coarsenings + self._private_coarsenings
 
     def spectrum(self) -> Spectrum:
-        """Bound the spectrum. That takes a solver which can tell a definite matrix, so maybe not the user's."""
-        pencil, nullspace, above = self._pencil, self._nullspace, bound_above(self._pencil)
-        if self._options.multigrid and not self._always_factors:
-            try:
-                solver, start = self._climb()
-                return enclose(pencil, nullspace, solver, start, above)
-            except Unsuitable:
-                if self._options.automatic:
-                    raise
-        if self._always_factors and can_factor(pencil):
-            solver = DirectSolver(pencil, private_options(), self._geometry.dimension, budget=0.0)
-            start = solver.probe(tiny_shift(pencil, nullspace), white_noise(pencil, nullspace), most=1)
-        else:
-            ladder = Ladder(pencil, nullspace, self._geometry, private_options(), self._memory)
-            solver, _, start = ladder.climb()
-            self._private_coarsenings += ladder.coarsenings
-        with contextlib.closing(solver):
-            return enclose(pencil, nullspace, solver, start, above)
+        """Bound the spectrum, with a solver that can detect an indefinite matrix, which may not be the user's."""
+        upper, mass_floor = bound_above(self.pencil)
+        solver, start = self._probed_solver()
+        try:
+            lowest, scale = lowest_eigenvalue(self.pencil, self.nullspace, solver.precondition, solver.quality, start)
+        finally:
+            if solver is not self._found:
+                solver.close()
+        return Spectrum(MARGIN * lowest, upper, mass_floor, scale)
 
     def choose(self, stages: list[Array]) -> None:
         """Pick the solver for a call with these shifts in each stage."""
-        if self._always_factors:
-            self.current = self._factors
-        else:
-            if self._found is None:
-                self._found = self._make()
-                self._found.quality = self._quality
-            pays = self._may_switch and not isinstance(self._found, DirectSolver) and self._factors_pay(stages)
-            self.current = self._factors if pays else self._found
+        self.current = self._factors
+        if not self._always_factors:
+            self._found = self._found or self._search.rebuild()
+            if not self._may_switch or isinstance(self._found, DirectSolver) or not self._factors_pay(stages):
+                self.current = self._found
         if isinstance(self.current, DirectSolver):
             self.current.expect(np.concatenate(stages))
 
     def solve(self, batch: Batch) -> Solutions:
-        """With the chosen solver or, if that turns out not to serve, with the next on the ladder."""
+        """Solve a batch with the chosen solver. If that proves unsuitable, search again among the others."""
         while True:
             try:
                 return self.current.solve(batch)
-            except Unsuitable:
-                if not self._quality or self._options.tunes_cycle:  # it is the user's choice
+            except Unsuitable as cause:
+                if self._search.winner is None or self._options.tunes_cycle:  # the user chose this solver
                     raise
+                self._search.failures[self._search.winner.name] = str(cause)
                 self.reset()
-                self.current, _ = self._climb(beyond_last=True)
+                self.current, _ = self._run_search()
 
     def reset(self) -> None:
-        """Free the KSPs, which a failure can leave in any state. The hierarchy stays."""
+        """Free the KSPs, which a failure can leave in any state. The hierarchies stay."""
         self._factors.close()
         if self._found is not None:
             self._found.close()
         self._found, self.current = None, self._factors
 
-    def _climb(self, beyond_last: bool = False) -> tuple[ShiftedSolver, Array]:
-        solver, rung, start = self._ladder.climb(beyond_last)
-        self._found, self._make, self._quality = solver, rung.make, solver.quality
+    def _run_search(self) -> tuple[ShiftedSolver, Array]:
+        self._found, start = self._search.run()
+        if self._options.automatic and self._search.iterations > _SLOW_PROBE:  # factors are then worth more
+            self._may_switch, self._factors.budget = can_factor(self.pencil), self._memory
+        return self._found, start
+
+    def _probed_solver(self) -> tuple[ShiftedSolver, Array]:
+        """Return a solver that has passed its probe, under the user's options if possible, and the probe's vector."""
+        pencil, nullspace = self.pencil, self.nullspace
+        if self._options.multigrid and not self._always_factors:
+            try:
+                return self._run_search()
+            except Unsuitable:
+                if self._options.automatic:
+                    raise
+        private = Options(None, "fraclap_internal_")
+        if self._always_factors and can_factor(pencil):
+            factors, start = DirectSolver(pencil, private, self._geometry.dimension, 0.0), np.empty(pencil.local_size)
+            factors.probe(tiny_shift(pencil, nullspace), white_noise(pencil, nullspace), start)
+            return factors, start
+        search = Search(pencil, nullspace, self._geometry, private, self._memory)
+        solver, start = search.run()
+        self._private_coarsenings += search.coarsenings
         return solver, start
 
     def _factors_pay(self, stages: list[Array]) -> bool:
-        """Count a call with these shifts, and say whether they have come back often enough."""
-        shifts = np.concatenate(stages)
+        """Count a call with these shifts, and return whether they have come back often enough to pay for factors."""
+        shifts, search = np.concatenate(stages), self._search
 
-        def new_habit() -> _Habit:
-            patience = break_even(self._pencil.size, self._geometry.dimension, self._quality, stages)
-            return _Habit(len(np.unique(shifts)), patience)
+        def first_countdown() -> tuple[int, float]:
+            calls = break_even(self.pencil.size, self._geometry.dimension, search.quality, stages)
+            if search.winner and search.iterations > _USUAL_PROBE:  # a few poor modes make the quality mislead
+                calls = max(calls, search.factor_time / (search.winner.cost * search.iterations))
+            return len(np.unique(shifts)), calls
 
-        habit = recall(self._habits, shifts[: MOST_KEPT + 1].tobytes(), new_habit, _SETS_REMEMBERED)
-        habit.patience -= 1
+        key = shifts[: MOST_KEPT + 1].tobytes()
+        count, calls = recall(self._countdowns, key, first_countdown, _SETS_REMEMBERED)
+        self._countdowns[key] = count, calls - 1
         # Sets of shifts that take turns must all fit, or they would evict each other at every call.
-        return (
-            habit.patience < 0
-            and sum(each.shifts for each in self._habits.values() if each.patience < 0) <= self._fitting
-        )
+        wanted = sum(size for size, left in self._countdowns.values() if left < 0)
+        return calls < 1 and wanted <= min(MOST_KEPT, self._factors.budget / self._factor_bytes)

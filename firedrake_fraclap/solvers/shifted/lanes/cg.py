@@ -10,6 +10,7 @@ from ....quadrature.rule import Array
 from ....quadrature.scheme import BATCH
 from ...pencil import Pencil
 from ...subspace import Galerkin
+from ..interface import least_ritz_value
 from .cycle import Cycle
 from .kernels import Kernels, Update, lanes
 
@@ -47,32 +48,32 @@ class ConjugateGradients:
 
     @property
     def solutions(self) -> Array:
-        """A row for each lane."""
+        """The present iterates, a row for each lane."""
         if self._alpha.any():
             self._kernels.update_solution(self._rows, self._x, self._alpha, self._p)
             self._alpha[:] = 0.0
         return self._x[: self._rows].T
 
     def precondition(self, shifts: Array, load: Array, coarse_levels: bool) -> Array:
-        """``B load`` in the first lane."""
+        """Return ``B load`` for the first lane's shift."""
         self._begin(shifts, load, coarse_levels)
         return self._cycle.finest.x[: self._rows, 0].astype(float) * self._multiple[0]
 
     def start(self, shifts: Array, load: Array, coarse_levels: bool) -> None:
-        """Take up new systems."""
+        """Start the systems with these shifts from zero."""
         self._begin(shifts, load, coarse_levels)
         self._load, self._history, self._steps = load, [], np.zeros(BATCH, dtype=int)
         self._x.fill(0)
         self._p.fill(0)
 
     def step(self, active: Flags) -> None:
-        """One iteration. A lane that is not ``active`` stays as it is, and must not become active again."""
+        """Take one iteration. A lane that is not ``active`` stays as it is, and must not become active again."""
         kernels, pairing, energy, multiple = self._kernels, self._pairing, self.energy, self._multiple
-        matrices, z = self._cycle.matrices, self._cycle.finest.x
-        kernels.advance(matrices.half, self._shifts, self._x, self._alpha, self._p, z, self._beta, self._q, self._sums)
+        half, outer, z = self._cycle.half, self._cycle.outer, self._cycle.finest.x
+        kernels.advance(half, self._shifts, self._x, self._alpha, self._p, z, self._beta, self._q, self._sums)
         self._halo.update(self._p)
         if self._halo.size > self._rows:
-            kernels.add_outer(matrices.outer, self._shifts, self._p, self._q, self._sums)
+            kernels.add_outer(outer, self._shifts, self._p, self._q, self._sums)
         self.curvature = total(self._pencil.comm, self._sums)
         self._alpha[:] = _ratio(pairing, self.curvature, active)
         self._reduce_residual(expected_energy=energy)
@@ -81,29 +82,26 @@ class ConjugateGradients:
         self._steps += self._alpha > 0
 
     def smallest_ritz_values(self) -> Array:
-        """Of ``B (K + shift M)`` in each lane, from Lanczos' matrix, or 1 for a lane that took no step."""
-        smallest = np.ones(BATCH)
+        """Return the least Ritz value of ``B (K + shift M)`` in each lane, or 1 for a lane that took no step."""
+        smallest, history = np.ones(BATCH), np.array(self._history)
         for lane in np.flatnonzero(self._steps):
-            alpha, beta = np.array(self._history[: self._steps[lane]])[:, :, lane].T
-            # Lanczos' matrix is F Fᵀ for this bidiagonal F.
-            factor = np.diag(alpha**-0.5) + np.diag(np.sqrt(np.abs(beta[:-1]) / alpha[:-1]), -1)
-            smallest[lane] = np.linalg.eigvalsh(factor @ factor.T)[0]
+            smallest[lane] = least_ritz_value(*history[: self._steps[lane], :, lane].T)
         return smallest
 
     def projection(self) -> Galerkin:
-        """On the present solutions."""
-        solutions, matrices = self.solutions, self._cycle.matrices
+        """Return the Galerkin projection of the pencil and the load on the present solutions."""
+        solutions = self.solutions
         half, outer = lanes(4 * BATCH).reshape(2, 2, BATCH, BATCH)  # each with the stiffness and the mass
         self._halo.update(self._x)
-        self._kernels.project(matrices.half, self._x, *half)
+        self._kernels.project(self._cycle.half, self._x, *half)
         if self._halo.size > self._rows:
-            self._kernels.project(matrices.outer, self._x, *outer)
+            self._kernels.project(self._cycle.outer, self._x, *outer)
         sums = total(self._pencil.comm, half + outer / 2)
         stiffness, mass = sums + sums.transpose(0, 2, 1)
         return Galerkin(solutions, stiffness, mass, total(self._pencil.comm, solutions @ self._load))
 
     def squares(self) -> Array:
-        """The squared norms of the solutions in ``diag(M)``."""
+        """Return the squared norms of the solutions in ``diag(M)``."""
         self._kernels.weigh(self._rows, self.solutions, self._pencil.M.diagonal, self._sums)
         return total(self._pencil.comm, self._sums)
 
@@ -115,7 +113,7 @@ class ConjugateGradients:
         self._reduce_residual(expected_energy=pencil.dot(load, load / pencil.M.diagonal) / (pencil.stiffest + shifts))
 
     def _reduce_residual(self, expected_energy: Array) -> None:
-        """``r -= alpha q``, and then ``z``, ``r·z`` and the energy."""
+        """Update ``r -= alpha q``, and then ``z``, ``r·z`` and the energy."""
         cycle = self._cycle
         self._scale[:] = np.sqrt(cycle.gains / np.where(expected_energy > 0, expected_energy, 1.0))
         self._pairing = total(self._pencil.comm, cycle.run(self._update)) / self._scale
@@ -124,5 +122,5 @@ class ConjugateGradients:
 
 
 def _ratio(top: Array, bottom: Array, active: Flags) -> Array:
-    """``top / bottom`` in the active lanes, if ``bottom`` is positive, and else zero."""
+    """Return ``top / bottom`` in the active lanes where ``bottom`` is positive, and zero elsewhere."""
     return np.divide(top, bottom, out=np.zeros(BATCH), where=active & (bottom > 0))

@@ -5,45 +5,57 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from mpi4py import MPI
+from petsc4py import PETSc
 
-from ....parallel.collective import total
+from ....parallel.collective import collectively, largest
 from ....quadrature.rule import Array
+from ...errors import NOT_DEFINITE, Unsuitable
+from ...pencil import own_block
 from ..hierarchy import Hierarchy
-from .coarsest import LARGEST_DENSE, CoarsestSolver
-from .grids import Grid, Units, lay_out, swept_twice
+from .grids import Grid, lay_out, swept_twice
 from .kernels import Kernels, Update, lanes
 
 _LARGEST_SHIFT = 1e6  # in the cycle's units. Beyond it, K + shift M is a multiple of M as far as a cycle can tell.
+_WIDEST_RANGE = 1e24  # of the diagonals. Floats reach from 1e-38 to 1e38, and the shifts and vectors need the rest.
+_LARGEST_DENSE = 600  # unknowns of a coarsest level that is solved exactly
+_SINGULAR = 1e-14  # an eigenvalue of a matrix with unit diagonal that rounding cannot tell from zero
+_NEGATIVE = -1e-6  # and one that rounding cannot explain, even after the cancellation in a Galerkin product
 
 
 class Cycle:
     """One Gauss–Seidel sweep on the way down, and its adjoint on the way up, so the cycle is symmetric and definite.
 
-    :meth:`run` turns a load into ``finest.x``. The preconditioner is that map times ``gains``.
+    :meth:`run` turns a load into ``finest.x``. The preconditioner is that map times ``gains``, for the
+    cycle works in units that put the diagonals of ``K`` and ``M`` near 1. The finest matrices are also kept in doubles,
+    as ``half + halfᵀ + outer``, where ``outer`` has the ghost columns.
     """
 
     def __init__(self, kernels: Kernels, hierarchy: Hierarchy) -> None:
-        self._kernels, self._hierarchy, self._units = kernels, hierarchy, Units.of(hierarchy)
+        self._kernels, self._hierarchy, pencil = kernels, hierarchy, hierarchy.pencil
+        top = largest(pencil.comm, pencil.M.diagonal) * pencil.stiffest
+        bottom = -largest(pencil.comm, -(pencil.K.diagonal + hierarchy.base * pencil.M.diagonal))
+        if top > _WIDEST_RANGE * bottom:
+            raise Unsuitable("the entries of the matrices span more than floats can hold")
+        self._stiffness_unit, self._shift_unit = top**0.5 * bottom**0.5, pencil.stiffest
         self._shifts = lanes(dtype=np.float32)
-        self.matrices, self._grids = lay_out(kernels, hierarchy, self._units, self._shifts)
+        scales = 1 / self._stiffness_unit, self._shift_unit / self._stiffness_unit
+        self.half, self.outer, self._grids = lay_out(kernels, hierarchy, scales, self._shifts)
         self.finest = self._grids[0]
         self.gains: Array = lanes()
         self._depth, self._sweeps, self._pairing = 0, 1, lanes()
         self._coarsest = None
-        if hierarchy.levels and hierarchy.levels[-1].stiffness.getSize()[0] <= LARGEST_DENSE:
+        if hierarchy.levels and hierarchy.levels[-1].stiffness.getSize()[0] <= _LARGEST_DENSE:
             self._coarsest = CoarsestSolver(hierarchy.levels[-1].stiffness, hierarchy.levels[-1].mass)
 
     def set_shifts(self, shifts: Array, coarse_levels: bool) -> None:
         """Choose a shift for each lane, and whether to go below the finest level."""
-        units = self._units
-        excess = np.maximum(shifts / units.shift / _LARGEST_SHIFT, 1.0)
-        self._shifts[:] = shifts / units.shift / excess
-        self.gains = 1 / (units.stiffness * excess)
+        excess = np.maximum(shifts / self._shift_unit / _LARGEST_SHIFT, 1.0)
+        self._shifts[:] = shifts / self._shift_unit / excess
+        self.gains = 1 / (self._stiffness_unit * excess)
         self._depth = len(self._grids) - 1 if coarse_levels else self._sweeps - 1
 
     def sweep_twice(self) -> None:
-        """On the finest level, from now on. A sweep shrinks every error's energy, so the quality can only gain."""
+        """Sweep twice on the finest level from now on. A sweep shrinks every error's energy, so the quality holds."""
         if self._sweeps == 1:
             self._grids[:1], self._sweeps = swept_twice(self.finest), 2
 
@@ -53,13 +65,13 @@ class Cycle:
         return self._pairing
 
     def coarse_eigenvalue(self, index: int) -> float:
-        """The eigenvalue with this index on the coarsest level, or infinity. It lies above that of the finest."""
+        """Return the coarsest level's eigenvalue with this index, or infinity. It lies above the finest level's."""
         inverses = np.empty(0) if self._coarsest is None else self._coarsest.inverse_eigenvalues[::-1]
-        inverse = total(self._hierarchy.pencil.comm, inverses[index:].max(initial=0.0), MPI.MAX)
-        return 1 / float(inverse) if inverse > 0 else math.inf
+        inverse = largest(self._hierarchy.pencil.comm, inverses[index:])
+        return 1 / inverse if inverse > 0 else math.inf
 
     def describe(self) -> str:
-        """What the last :meth:`run` did."""
+        """Describe the levels that the last :meth:`run` visited."""
         sizes = [self._hierarchy.pencil.size] * self._sweeps
         sizes += [level.stiffness.getSize()[0] for level in self._hierarchy.levels]
         return f"V-cycle in floats with l1 Gauss-Seidel on {self._hierarchy.name}, levels {sizes[: self._depth + 1]}"
@@ -68,9 +80,9 @@ class Cycle:
         """Solve roughly for the load on a level."""
         kernels, grid = self._kernels, self._grids[index]
         if index == len(self._grids) - 1 and self._coarsest is not None:
-            rows, units = grid.halo.rows, self._units
-            shifts = self._shifts.astype(float) * units.shift - self._hierarchy.base
-            grid.x[:rows] = units.stiffness * self._coarsest.solve(np.maximum(shifts, 0.0), grid.load[:rows])
+            rows = grid.halo.rows
+            shifts = self._shifts.astype(float) * self._shift_unit - self._hierarchy.base
+            grid.x[:rows] = self._stiffness_unit * self._coarsest.solve(np.maximum(shifts, 0.0), grid.load[:rows])
             return
         kernels.sweep_down(grid.level, update, index < self._depth)
         if index < self._depth:
@@ -89,3 +101,27 @@ class Cycle:
         grid.halo.update(grid.x)
         if grid.halo.size > grid.halo.rows:
             self._kernels.subtract_outer(grid.level)
+
+
+class CoarsestSolver:
+    """The inverse of ``A + shift M`` for any shift, from the eigenvectors ``M v = μ A v`` with ``v·A v = 1``.
+
+    It is ``Σ v vᵀ / (1 + shift μ)``. GAMG gathers this level on one rank. If it has not, each rank inverts its own
+    block, which keeps the cycle definite.
+    """
+
+    def __init__(self, stiffness: PETSc.Mat, mass: PETSc.Mat) -> None:
+        A, M = own_block(stiffness).toarray(), own_block(mass).toarray()
+        sizes = np.sqrt(A.diagonal())
+        values, vectors = np.linalg.eigh(A / sizes / sizes[:, None])
+        with collectively(stiffness.comm.tompi4py()):
+            if (values < _NEGATIVE).any():
+                raise ValueError(NOT_DEFINITE)
+        basis = vectors / np.sqrt(np.maximum(np.abs(values), _SINGULAR)) / sizes[:, None]
+        inverses, rotation = np.linalg.eigh(basis.T @ M @ basis)
+        self._vectors = basis @ rotation
+        self.inverse_eigenvalues: Array = np.maximum(inverses, 0.0)  # μ, ascending
+
+    def solve(self, shifts: Array, loads: Array) -> Array:
+        """Return the solution for each shift and its column of ``loads``."""
+        return self._vectors @ ((self._vectors.T @ loads) / (1 + np.outer(self.inverse_eigenvalues, shifts)))

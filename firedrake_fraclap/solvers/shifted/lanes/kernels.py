@@ -45,7 +45,7 @@ class CompressedRows(_Structure):
 
 
 class Level(_Structure):
-    """One level of the cycle."""
+    """A level of the cycle in floats: the parts of ``K`` and ``M`` that a sweep uses, and its vectors."""
 
     _fields_ = [
         ("rows", ctypes.c_int64),
@@ -105,7 +105,7 @@ def load_kernels(comm: MPI.Comm) -> Kernels:
 
 
 def can_load_kernels(comm: MPI.Comm) -> bool:
-    """Whether all ranks can. If not, they warn once and never try again, for PyOP2's caches may then disagree."""
+    """Return whether all ranks can load the loops. If not, warn once and never retry: PyOP2's caches may disagree."""
     global _failure
     known = everyone(comm, bool(_failure))
     if not any(known):
@@ -120,7 +120,7 @@ def can_load_kernels(comm: MPI.Comm) -> bool:
 
 
 def lanes(rows: int | None = None, dtype: DTypeLike = np.float64) -> NDArray:
-    """Zeros, aligned as the loops need: a number for each lane, or so many rows of those."""
+    """Return zeros, aligned as the loops need: a number for each lane, or ``rows`` rows of those."""
     size = (1 if rows is None else rows) * BATCH * np.dtype(dtype).itemsize
     memory = np.zeros(size + _ALIGNMENT, dtype=np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT

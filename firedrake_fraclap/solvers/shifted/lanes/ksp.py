@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,12 +14,6 @@ from ..interface import Batch
 from ..options import Options
 from .cycle import Cycle
 
-Monitor = Callable[[int, float], None]
-"""Takes an iteration and its largest natural residual norm."""
-
-Iteration = Callable[[Batch, Monitor], Array]
-"""Solves a batch, and returns the error bounds."""
-
 
 class LaneKSP:
     """A KSP of Python type, one solve of which is one batch. The solutions stay in the lanes."""
@@ -29,72 +22,61 @@ class LaneKSP:
         matrix = pencil.K.mat
         self._views, self._unused = Views(matrix), np.empty(pencil.local_size)
         self._context = BatchCG()
-        self._ksp = PETSc.KSP().createPython(self._context, comm=matrix.comm)
-        self._ksp.setPC(PETSc.PC().createPython(BatchCycle(cycle), comm=matrix.comm))
-        self._ksp.setOperators(matrix)
-        options.configure(self._ksp)
+        self.ksp = PETSc.KSP().createPython(self._context, comm=matrix.comm)
+        self.ksp.setPC(PETSc.PC().createPython(BatchCycle(cycle), comm=matrix.comm))
+        self.ksp.setOperators(matrix)
+        options.configure(self.ksp)
 
-    def run(self, batch: Batch, iterate: Iteration) -> tuple[Array, int]:
-        """What ``iterate`` returns or raises, inside ``KSPSolve``, and the iterations."""
-        self._context.job = job = _Job(batch, iterate)
+    def run(self, batch: Batch, iterate: Callable[[Batch], Array]) -> Array:
+        """Call ``iterate(batch)`` inside ``KSPSolve``, and return or raise what it does."""
+        context = self._context
+        context.batch, context.iterate = batch, iterate
         try:
             with self._views(batch.load, self._unused) as vectors:
-                self._ksp.solve(*vectors)
+                self.ksp.solve(*vectors)
+            if isinstance(context.outcome, BaseException):
+                raise context.outcome
+            return context.outcome
         finally:
-            self._context.job = None
-        if isinstance(job.outcome, BaseException):
-            raise job.outcome
-        assert job.outcome is not None
-        return job.outcome, self._ksp.getIterationNumber()
+            vars(context).clear()  # see BatchCycle
 
-    def close(self) -> None:
-        """Free the KSP."""
-        self._ksp.destroy()
-
-
-@dataclass
-class _Job:
-    batch: Batch
-    iterate: Iteration
-    outcome: Array | BaseException | None = None
+    def monitor(self, iteration: int, norm: float) -> None:
+        """Report an iteration, with the largest natural residual norm of its lanes."""
+        self.ksp.setIterationNumber(iteration)
+        self.ksp.setResidualNorm(norm)
+        self.ksp.monitor(iteration, norm)
 
 
 class BatchCG:
-    """The KSP's context."""
+    """The Python context of the KSP, which has its attributes only during a solve."""
 
-    job: _Job | None = None
+    batch: Batch
+    iterate: Callable[[Batch], Array]
+    outcome: Array | BaseException
 
     def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Run the job."""
-
-        def monitor(iteration: int, norm: float) -> None:
-            ksp.setIterationNumber(iteration)
-            ksp.setResidualNorm(norm)
-            ksp.monitor(iteration, norm)
-
-        assert self.job is not None
+        """Iterate on the batch, and keep the result or the exception."""
         ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
         try:
-            self.job.outcome = self.job.iterate(self.job.batch, monitor)
+            self.outcome = self.iterate(self.batch)
         except BaseException as error:  # PETSc would turn it into an error of its own, and leave the vectors locked
-            self.job.outcome = error
+            self.outcome = error
             ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
 
     def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
-        """Say what was solved."""
-        assert self.job is not None
-        shifts = ", ".join(f"{shift:.4g}" for shift in self.job.batch.shifts)
+        """Print the shifts and the stopping rule."""
+        shifts = ", ".join(f"{shift:.4g}" for shift in self.batch.shifts)
         viewer.printfASCII(f"  CG on K + shift M, with a lane for each of the shifts {shifts}\n")
         viewer.printfASCII("  stopped by bounds from the natural norm that follow from `tol`, not by the test below\n")
 
 
 class BatchCycle:
-    """The PC's context. The iteration applies the cycle itself."""
+    """The Python context of the PC, which only describes the cycle. The iteration applies it."""
 
     def __init__(self, cycle: Cycle) -> None:
         # A context must own no PETSc objects: those released while PETSc collects its garbage are never freed.
         self._cycle = weakref.proxy(cycle)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        """Say what the cycle is."""
+        """Print the kind of cycle and the sizes of its levels."""
         viewer.printfASCII(f"  {self._cycle.describe()}\n")

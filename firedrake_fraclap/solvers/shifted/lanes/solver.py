@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from ....quadrature.rule import Array
 from ....quadrature.scheme import BATCH
 from ...errors import NOT_DEFINITE, Unsuitable
 from ...nullspace import NullSpace
-from ...spectrum import PROBE_REDUCTION, QUALITY_MARGIN
 from ...subspace import Galerkin
 from ..hierarchy import Hierarchy
-from ..interface import ONE_LEVEL, Batch, Solutions, sweep_quality
+from ..interface import ONE_LEVEL, PROBE_REDUCTION, QUALITY_MARGIN, Batch, Solutions, sweep_quality
 from ..options import Options
 from .cg import ConjugateGradients, Flags
 from .cycle import Cycle
 from .kernels import load_kernels
-from .ksp import LaneKSP, Monitor
+from .ksp import LaneKSP
 
 _MOST_ITERATIONS = 2000
+_LONGEST_PROBE = 500  # iterations, so that a solve to twelve digits stays within the limit above
 _ROUNDED_ENERGY = 1e-6  # a negative energy below this share of the last one is rounding in the cycle
 
 # One sweep smooths too little at high degrees on simplices. A cycle below this quality, on rows with over so many
@@ -49,13 +51,14 @@ class LaneSolver:
         self._ksp = LaneKSP(self._pencil, self._cycle, options)
 
     def solve(self, batch: Batch) -> Solutions:
-        """See :class:`ShiftedSolver`."""
+        """Solve all systems of a batch at once, in one ``KSPSolve``."""
         count = len(batch.shifts)
-        errors, iterations = self._ksp.run(batch, self._iterate)
+        errors = self._ksp.run(batch, self._iterate)
+        iterations = self._ksp.ksp.getIterationNumber()
         return Solutions(self._cg.solutions[:count], errors, self._cg.squares()[:count], count * iterations)
 
-    def probe(self, shift: float, load: Array, most: int) -> Array:
-        """See :class:`Inverse`."""
+    def probe(self, shift: float, load: Array, out: Array) -> Iterator[float]:
+        """Measure the cycle's quality at several shifts, and write the lowest Ritz vector into ``out``."""
         cg = self._cg
         lowest = min(self._cycle.coarse_eigenvalue(self._nullspace.dimension), self._pencil.stiffest)
         shifts = shift + lowest * _PROBE_SHIFTS
@@ -63,24 +66,26 @@ class LaneSolver:
         goal = PROBE_REDUCTION**2 * cg.energy
         if not (goal > 0).all():
             raise Unsuitable("floats do not resolve this operator")
-        for _ in range(most):
+        for _ in range(_LONGEST_PROBE):
             self._step(cg.energy > PROBE_REDUCTION**2 * goal)
             if (cg.energy <= goal).all():
                 self.quality = min(1.0, QUALITY_MARGIN * cg.smallest_ritz_values().min())
                 projection = self._projection()
                 _, coefficients = projection.ritz(shifts[1])
-                return coefficients[0] @ projection.vectors
-        raise Unsuitable(f"Gauss-Seidel multigrid takes over {most} iterations")
+                out[:] = coefficients[0] @ projection.vectors
+                return
+            yield PROBE_REDUCTION * float((cg.energy / goal).max()) ** 0.5
+        raise Unsuitable(f"Gauss-Seidel multigrid takes over {_LONGEST_PROBE} iterations")
 
     def precondition(self, shift: float, load: Array) -> Array:
-        """See :class:`Inverse`."""
+        """Apply one V-cycle for this shift."""
         return self._cg.precondition(np.full(BATCH, shift), load, coarse_levels=True)
 
     def close(self) -> None:
-        """See :class:`ShiftedSolver`."""
-        self._ksp.close()
+        """Free the KSP."""
+        self._ksp.ksp.destroy()
 
-    def _iterate(self, batch: Batch, monitor: Monitor) -> Array:
+    def _iterate(self, batch: Batch) -> Array:
         """Run CG to convergence, and return the error bounds."""
         cg, pencil, count = self._cg, self._pencil, len(batch.shifts)
         if self.quality < _POOR_QUALITY and pencil.nonzeros > _LONG_ROWS * pencil.size:
@@ -101,10 +106,10 @@ class LaneSolver:
         cg.start(shifts, batch.load, coarse_levels)
         active = np.full(BATCH, True)
         for iteration in range(_MOST_ITERATIONS):
-            monitor(iteration, float(np.abs(cg.energy[:count]).max() ** 0.5))
+            self._ksp.monitor(iteration, float(np.abs(cg.energy[:count]).max() ** 0.5))
             active &= bounds() > floors
             if converged():
-                # That was on trust. Now see whether the cycle is as good, and the results as large, as was thought.
+                # The bounds assume a quality of the cycle and a size of the results. Check both.
                 seen = cg.smallest_ritz_values()
                 quality = np.where(seen < quality, QUALITY_MARGIN * seen, quality)
                 if batch.first and converged():
