@@ -1,4 +1,4 @@
-"""Exchanges of the entries of distributed vectors between ranks."""
+"""Exchanges with the ranks that own the other rows of a distributed vector or matrix."""
 
 from __future__ import annotations
 
@@ -8,9 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 from petsc4py import PETSc
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from ..quadrature.rule import Array
-from .collective import everyone
+from .collective import anywhere, everyone
 
 Indices = NDArray[np.integer]
 
@@ -92,6 +94,34 @@ class Scatter:
             self._scatter.scatter(self._copies, self._shared, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
             result[:] = self._shared.array_r
         return sums
+
+
+def connected_pieces(matrix: PETSc.Mat) -> tuple[NDArray[np.intp], int]:
+    """Return the global number of each local row's connected component, and how many of them this rank owns.
+
+    The pattern must be symmetric. A component on several ranks is owned by a random one, which balances the ranks.
+    """
+    comm, (first, end) = matrix.comm.tompi4py(), matrix.getOwnershipRange()
+    pointers, columns = matrix.getDiagonalBlock().getRowIJ()
+    graph = sparse.csr_array((np.ones(len(columns)), columns, pointers), shape=(end - first, end - first))
+    count, local = connected_components(graph, connection="strong")  # strong components need no transpose
+    if comm.size == 1:
+        return local.astype(np.intp), count
+    pointers, columns, _ = matrix.getValuesCSR()
+    outside = np.flatnonzero((columns < first) | (columns >= end))
+    ours = local[np.searchsorted(pointers, outside, side="right") - 1]
+    neighbours, size = Scatter(comm, end - first, columns[outside]), matrix.getSize()[0]
+    # A local component's key is a random priority and its global number. Neighbours pass the least key on.
+    priorities = np.random.default_rng(comm.rank).integers(2**16, size=count)
+    own = size * priorities + comm.scan(count) - count + np.arange(count)
+    keys, changed = own.copy(), True
+    while changed:
+        before = keys.copy()
+        np.minimum.at(keys, ours, neighbours.spread(keys[local]).astype(np.int64))
+        changed = anywhere(comm, (keys < before).any())
+    owned = int((keys == own).sum())
+    numbers = comm.scan(owned) - owned + np.cumsum(keys == own) - 1
+    return Scatter(comm, count, keys % size).spread(numbers).astype(np.intp)[local], owned
 
 
 @cache

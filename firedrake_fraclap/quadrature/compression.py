@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.linalg import svdvals
+from scipy.special import ellipk, ellipkm1
 
 from .rule import Array, Rule, log_grid
 
@@ -62,22 +63,14 @@ def zolotarev_points(lower: float, upper: float, count: int) -> Array:
     """Return the interpolation points in ``[lower, upper]`` that are best for functions with a cut on ``λ ≤ 0``.
 
     They are ``upper dn²(u)`` at equal steps of ``u``, for the complementary modulus ``√(lower/upper)``.
-    That is too near zero for ``scipy.special.ellipj``, so ``dn`` is summed as a train of ``sech`` pulses.
+    This modulus is too near zero for ``scipy.special.ellipj``, so ``dn`` is summed as a train of ``sech`` pulses.
     """
-    k = math.sqrt(lower / upper)
-    short, long = math.pi / (2 * _agm(math.sqrt(1 - k * k))), math.pi / (2 * _agm(k))
+    short, long = ellipk(lower / upper), ellipkm1(lower / upper)
     u = long * (np.arange(count) + 0.5) / count
     pulses = np.arange(-12, 13)[:, None]
     argument = np.abs(math.pi / (2 * short) * (u - 2 * long * pulses))
     dn = math.pi / short * (np.exp(-argument) / (1 + np.exp(-2 * argument))).sum(axis=0)
     return upper * dn[::-1] ** 2
-
-
-def _agm(b: float) -> float:
-    a = 1.0
-    for _ in range(16):
-        a, b = (a + b) / 2, math.sqrt(a * b)
-    return a
 
 
 def _orthonormal_basis(start: Array, factors: list[Array]) -> Array:

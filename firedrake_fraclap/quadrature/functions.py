@@ -253,7 +253,7 @@ class ShiftedInverses(SpectralFunction):
 
 
 def _through_rate(slope: Array, lam: Array, s: float, **time: float) -> dict[str, Array]:
-    """Return the derivatives of ``h(time λˢ)`` in ``s`` and in the time, which the keyword names. ``slope`` is ``h'``."""
+    """Return the derivatives of ``h(time λˢ)`` in ``s`` and in the time, named by its keyword, for ``h' = slope``."""
     ((name, value),) = time.items()
     return {"s": slope * value * lam**s * np.log(lam), name: slope * lam**s}
 

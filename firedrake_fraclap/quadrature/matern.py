@@ -17,9 +17,9 @@ def variance(smoothness: float, dimension: int) -> float:
 
 
 def robin_coefficient(smoothness: float, ratio: float | None = None) -> float:
-    """Return the ``β`` of ``∂u/∂n + β u = 0`` that gives a half-space's edge this ``ratio`` of the inner variance.
+    """Return the ``β`` of ``∂u/∂n + β u = 0`` that gives a flat edge this ``ratio`` of the inner variance.
 
-    The ratio is the mean of ``2ξ² / (ξ² + β²)`` under the weight ``(1 + ξ²)^-(ν + ½)``, in any dimension. Above ``ν = ½``
+    The ratio is the mean of ``2ξ² / (ξ² + β²)`` under the weight ``(1 + ξ²)^-(ν + ½)``, in any dimension. For ``ν > ½``
     the variance overshoots just inside the edge, and more so in a corner, so the default ratio is a little below 1.
     """
     ratio = 1 - _UNDERSHOOT * max(0.0, 1 - 0.5 / smoothness) if ratio is None else ratio

@@ -27,24 +27,12 @@ class Budget:
 
 @dataclass
 class Account:
-    """The cost of some solves, and the errors that they put into the results.
+    """The cost of some solves, and the errors that they put into the results."""
 
-    Attributes
-    ----------
-    spent : numpy.ndarray
-        The bound on the error that they caused in each result.
-    rounding : numpy.ndarray
-        The squared error that rounding is expected to have caused.
-    earned : float
-        Their share of the budget.
-    lowest : float
-        The least Rayleigh quotient that was seen below the spectrum's lower bound, if any.
-    """
-
-    spent: Array
-    rounding: Array
-    earned: float = 0.0
-    lowest: float = math.inf
+    spent: Array  # the bound on the error that the solves caused in each result
+    rounding: Array  # the squared error that rounding is expected to have caused
+    earned: float = 0.0  # the solves' share of the budget
+    lowest: float = math.inf  # the least Rayleigh quotient that was seen below the spectrum's lower bound
     solves: int = 0
     iterations: int = 0
     setups: int = 0
@@ -93,5 +81,5 @@ class Allowance:
         return np.maximum(left, self._least_room(share))
 
     def _least_room(self, share: float) -> Array:
-        """Return a tenth of a share, for when a falling estimate of the norms leaves none. The engine checks the sum."""
+        """Return a tenth of a share, in case falling estimates of the norms leave none. The engine checks the sum."""
         return share / 10 * self.budget.tol * self.budget.norms

@@ -21,10 +21,9 @@ from .budget import Account, Budget
 from .errors import NOT_DEFINITE, TRY_FACTORS, SolveFailure
 from .nullspace import NullSpace, NullVectors
 from .pencil import Pencil
-from .problem import Problem, Result
+from .problem import Problem, Result, Schedule
 from .progress import progress_bar
 from .recent import recall
-from .schedule import Schedule
 from .shifted.hierarchy import Descent, Geometry
 from .shifted.options import Options
 from .shifted.selection import Solvers
@@ -69,10 +68,10 @@ class Engine:
     def spectrum(self, stats: Stats) -> Spectrum:
         """Return the bounds on the spectrum, which are found at first use."""
         if self._spectrum is None:
-            start, before = time.perf_counter(), self._solvers.coarsenings
+            start, before = time.perf_counter(), self._solvers.search.coarsenings
             with PETSc.Log.Event("FracLapSetUp"), self._in_groups():
                 own = self._solvers.spectrum()
-            found = everyone(self._world, (own, self._solvers.coarsenings - before))
+            found = everyone(self._world, (own, self._solvers.search.coarsenings - before))
             self._spectrum = min((each for each, _ in found), key=lambda each: each.lower)
             stats.coarsenings += max(count for _, count in found)
             stats.setup_time += time.perf_counter() - start

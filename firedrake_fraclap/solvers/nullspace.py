@@ -7,17 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from petsc4py import PETSc
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..parallel.collective import total
-from ..parallel.halo import Scatter
+from ..parallel.halo import connected_pieces
 from ..quadrature.rule import Array
 from .errors import MASS_NOT_DEFINITE
 from .pencil import Pencil
-
-Labels = NDArray[np.intp]
 
 _ROUNDING = 1e-13  # |K z| below this share of |diag(K) z| is what assembly leaves of a zero
 _CLEAR = 10  # times that
@@ -32,7 +28,7 @@ class NullVectors:
     """
 
     values: Array
-    labels: Labels
+    labels: NDArray[np.intp]
     count: int
 
     def columns(self, values: Array) -> sparse.csc_array:
@@ -91,8 +87,8 @@ def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray
 
     A piece with an ``anchored`` unknown is known not to float, however close to zero it is mapped.
     """
-    labels, count = _pieces(pencil.K.mat)
-    floating = []
+    labels, owned = connected_pieces(pencil.K.mat)
+    count, floating = int(total(pencil.comm, owned)), []
     for constant in constants:
         residual, size = _null_test(pencil, constant)
         sums = [np.bincount(labels, terms, count) for terms in (residual, size, anchored * constant**2, constant**2)]
@@ -114,25 +110,3 @@ def _null_test(pencil: Pencil, vector: Array) -> tuple[Array, Array]:
     """Return the squared entries of ``K z`` and of ``diag(K) z``, both divided by the diagonal."""
     diagonal = np.abs(pencil.K.diagonal)
     return pencil.K(vector) ** 2 / np.where(diagonal > 0, diagonal, 1.0), diagonal * vector**2
-
-
-def _pieces(matrix: PETSc.Mat) -> tuple[Labels, int]:
-    """Return the connected component of the matrix graph that each local row is in, and the number of components."""
-    comm = matrix.comm.tompi4py()
-    first, end = matrix.getOwnershipRange()
-    pointers, columns = matrix.getDiagonalBlock().getRowIJ()
-    graph = sparse.csr_array((np.ones(len(columns)), columns, pointers), shape=(end - first, end - first))
-    # The pattern is symmetric, so the strong components, which need no transpose, are the pieces.
-    count, labels = connected_components(graph, connection="strong")
-    if comm.size == 1:
-        return labels.astype(np.intp), count
-    counts = comm.allgather(count)
-    labels = labels.astype(np.intp) + sum(counts[: comm.rank])
-    pointers, columns, _ = matrix.getValuesCSR()
-    outside = np.flatnonzero((columns < first) | (columns >= end))
-    theirs = Scatter(comm, end - first, columns[outside]).spread(labels)
-    ours = labels[np.searchsorted(pointers, outside, side="right") - 1]
-    links = np.hstack(comm.allgather(np.unique([ours, theirs.astype(np.intp)], axis=1)))
-    joined = sparse.coo_array((np.ones(links.shape[1]), tuple(links)), shape=(sum(counts), sum(counts)))
-    count, merged = connected_components(joined, directed=False)
-    return merged[labels].astype(np.intp), count

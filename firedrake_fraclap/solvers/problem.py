@@ -1,16 +1,20 @@
-"""What the engine is given, and what it gives back."""
+"""One evaluation of the engine: its problem, its schedule of solves, and its result."""
 
 from __future__ import annotations
 
+import zlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..quadrature.functions import SpectralFunction
+from ..parallel.collective import collectively
+from ..parallel.groups import Layout, share
+from ..quadrature.functions import Plan, SpectralFunction
 from ..quadrature.rule import Array
 from .budget import Budget
 from .pencil import EPS
-from .schedule import Schedule
+from .shifted.interface import ONE_LEVEL
+from .spectrum import Spectrum
 
 _SPARE = 0.95  # of the solves' tolerance is given out, so that a slight overdraft needs no second pass
 _ESTIMATE = 0.9  # of a norm that is estimated from Ritz values is relied on
@@ -55,27 +59,17 @@ class Result:
 
 @dataclass(frozen=True)
 class Problem:
-    """A function of the pencil, for a load of order one outside the null space.
-
-    Attributes
-    ----------
-    hint : numpy.ndarray or None
-        A vector near ``M⁻¹ load``.
-    norm : float
-        A lower bound on ``‖M⁻¹ load‖``.
-    null_norm : float
-        The norm of the data's part in the null space.
-    """
+    """A function of the pencil, for a load of order one outside the null space."""
 
     function: SpectralFunction
     tol: float
     load: Array
-    hint: Array | None
-    norm: float
-    null_norm: float
+    hint: Array | None  # a vector near M⁻¹ load
+    norm: float  # a lower bound on ‖M⁻¹ load‖
+    null_norm: float  # the norm of the data's part in the null space
 
     def norms(self, own: Array, schedule: Schedule) -> Array:
-        """Return the norms that ``tol`` refers to, over the sizes, given the results' ``own`` outside the null space."""
+        """Return the norms that ``tol`` refers to, from the results' ``own`` norms outside the null space."""
         function = self.function
         if function.relative:
             return np.hypot(own, (function.at_zero or 0.0) * self.null_norm / schedule.sizes)
@@ -98,3 +92,56 @@ class Problem:
 
         largest_possible = self.norms(np.full(len(sizes), self.norm), schedule)
         return Budget(tol, largest_possible, insist, estimate if function.relative else None)
+
+
+class Schedule:
+    """The solves of one function, and the group that does each. Making a schedule is collective on all groups.
+
+    Attributes
+    ----------
+    sizes : numpy.ndarray
+        The scale of each function.
+    scheme : Scheme
+        The plan's scheme, divided by the sizes, so that no square of a result overflows.
+    shares : list of numpy.ndarray
+        By stage, the part of the tolerance that each solve gets. The costlier solves get more.
+    mine : list of numpy.ndarray
+        By stage, the solves of this group.
+    """
+
+    def __init__(
+        self, function: SpectralFunction, tol: float, spectrum: Spectrum, *, stiffest: float, layout: Layout
+    ) -> None:
+        world = layout.world
+        with collectively(world):
+            plan, sizes = _plan(function, tol, spectrum)
+        # Ranks on different processors can round their way to different plans.
+        arrays = (np.ascontiguousarray(a) for stage in plan.scheme.stages for a in (stage.shifts, stage.weights))
+        agreed = len(set(world.allgather(sum(zlib.crc32(a.data) for a in arrays)))) == 1
+        self.plan: Plan = plan if agreed else world.bcast(plan)
+        self.sizes: Array = sizes
+        self.scheme = self.plan.scheme.times(1 / sizes[:, None])
+        costs = [expected_cost(stage.shifts, stiffest) for stage in self.scheme.stages]
+        whole = sum(cost.sum() for cost in costs)
+        self.shares = [cost / whole for cost in costs]
+        self.mine = [np.flatnonzero(share(cost, layout.sizes) == layout.index) for cost in costs]
+        pairs = zip(self.scheme.stages, self.mine, strict=True)
+        self.my_shifts = [stage.shifts[own] for stage, own in pairs]
+
+
+def expected_cost(shifts: Array, stiffest: float) -> Array:
+    """Return each solve's cost: 1 with multigrid, and down to 1/4 as a large shift makes it a mass solve."""
+    threshold = ONE_LEVEL * stiffest
+    return np.maximum(np.sqrt(threshold / np.maximum(shifts, threshold)), 0.25)
+
+
+def _plan(function: SpectralFunction, tol: float, spectrum: Spectrum) -> tuple[Plan, Array]:
+    try:
+        with np.errstate(over="raise", under="ignore"):
+            sizes = function.sizes(spectrum.lower, spectrum.upper)
+            return function.plan(spectrum.lower, spectrum.upper, tol / 2), sizes
+    except (OverflowError, FloatingPointError) as error:
+        raise ValueError(
+            f"this power of an operator with eigenvalues from {spectrum.lower:.1e} to {spectrum.upper:.1e} is out of "
+            "the range of floating point; change the unit of length or the scale of `coefficient`"
+        ) from error

@@ -23,12 +23,8 @@ def progress_bar(count: int, shown: bool, unit: str = "shifts") -> Iterator[Call
             drawn = steps * done // count
             bar = "#" * (_WIDTH * done // count)
             seconds = time.perf_counter() - start
-            print(
-                f"\rFracLap [{bar:<{_WIDTH}}] {done}/{count} {unit}, {seconds:.1f} s",
-                end="",
-                file=sys.stderr,
-                flush=True,
-            )
+            line = f"\rFracLap [{bar:<{_WIDTH}}] {done}/{count} {unit}, {seconds:.1f} s"
+            print(line, end="", file=sys.stderr, flush=True)
 
     try:
         yield advance

@@ -10,7 +10,7 @@ from ..quadrature.rule import Array
 from ..quadrature.scheme import BATCH
 from .budget import Account, Allowance, Budget
 from .pencil import EPS
-from .schedule import Schedule
+from .problem import Schedule
 from .shifted.interface import Batch, Solutions
 from .shifted.selection import Solvers
 from .spectrum import Spectrum

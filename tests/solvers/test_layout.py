@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from firedrake_fraclap.parallel.groups import assign_ranks, choose_groups, share
-from firedrake_fraclap.solvers.schedule import expected_cost
+from firedrake_fraclap.solvers.problem import expected_cost
 
 
 @pytest.mark.parametrize(

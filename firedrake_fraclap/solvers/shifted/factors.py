@@ -25,8 +25,8 @@ PACKAGES = ("mumps", "superlu_dist")  # with parallel factors
 
 _ENTRY_BYTES = 12  # a value and its column
 _UNREPORTED_FILL = 3  # a package that reports no fill is taken to keep both triangles, in a poorer ordering
-_LEAST_TIME = 40  # that a batch's KSPs and matrices take to make
-_OVERHEAD = 20_000  # of an iteration in lanes, in nonzeros
+_LEAST_TIME = 40  # iterations in lanes, for making a batch's KSPs and matrices
+_OVERHEAD = 20_000  # the fixed cost of an iteration in lanes, counted in nonzeros
 _SPEED_OF_MUMPS = 4  # over PETSc's own Cholesky, which uses no dense blocks
 _ZERO_PIVOTS = (PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT)
 
@@ -69,7 +69,7 @@ def needs_one_rank(options: Options) -> bool:
 
 @dataclass
 class _Factor:
-    """A KSP for one shift. It is ``fresh`` until it has factorised, and ``exact`` once a residual was only rounding."""
+    """A KSP for one shift: ``fresh`` until it has factorised, and ``exact`` once a residual was only rounding."""
 
     ksp: PETSc.KSP
     fresh: bool = True
@@ -99,7 +99,7 @@ class DirectSolver:
         self._wanted = set(shifts[:MOST_KEPT].tolist())
 
     def solve(self, batch: Batch) -> Solutions:
-        """Solve each system with the factors for its shift, and refine the solution unless they are known to be exact."""
+        """Solve each system with the factors for its shift."""
         vectors, iterations = np.zeros((len(batch.shifts), len(batch.load))), 0
         errors: list[float] = []
         for shift, vector in zip(batch.shifts.tolist(), vectors, strict=True):

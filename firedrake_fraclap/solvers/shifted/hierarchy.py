@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,40 +34,20 @@ _PRODUCT = "matptap_via"
 
 @dataclass(frozen=True)
 class Descent:
-    """A run of coarse levels that the function space provides without GAMG: lower degrees, or coarser meshes.
+    """A run of coarse levels that the function space provides without GAMG: lower degrees, or coarser meshes."""
 
-    Attributes
-    ----------
-    interpolations : list of PETSc.Mat
-        From fine to coarse, all with the block size of the pencil.
-    modes : list of numpy.ndarray
-        The smooth vectors on the last of the levels.
-    geometric : bool
-        Whether the levels are coarser meshes, or else lower degrees.
-    """
-
-    interpolations: list[PETSc.Mat]
-    modes: list[Array]
-    geometric: bool
+    interpolations: list[PETSc.Mat]  # from fine to coarse, all with the block size of the pencil
+    modes: list[Array]  # the smooth vectors on the last of the levels
+    geometric: bool  # whether the levels are coarser meshes, or else lower degrees
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """What the matrices alone do not tell about a problem.
+    """What the matrices alone do not tell about a problem."""
 
-    Attributes
-    ----------
-    dimension : int
-        The dimension of the mesh.
-    modes : list of numpy.ndarray
-        The smooth vectors that the coarse levels must represent.
-    descents : callable
-        Makes the levels that the space brings along. Each descent starts where the one before it ends. Collective.
-    """
-
-    dimension: int
-    modes: list[Array]
-    descents: Callable[[], list[Descent]]
+    dimension: int  # of the mesh
+    modes: list[Array]  # the smooth vectors that the coarse levels must represent
+    descents: Callable[[], list[Descent]]  # collective; each descent starts where the one before it ends
 
 
 @dataclass(frozen=True)
@@ -101,15 +80,15 @@ class Hierarchy:
         self.name += "" if all(each.geometric for each in descents) else " below lower degrees"
         given = [lines.interpolation] if lines else [matrix for each in descents for matrix in each.interpolations]
         self.levels: list[CoarseLevel] = []
-        with PETSc.Log.Event("FracLapCoarsen"), _fast_products(pencil.comm.size):
+        # On one rank, Galerkin products take half the time as two plain products. PETSc reads that without a prefix.
+        products = {_PRODUCT: "rap"} if pencil.comm.size == 1 and _PRODUCT not in PETSc.Options() else {}
+        with PETSc.Log.Event("FracLapCoarsen"), changed("", products):
             matrix = pencil.shifted(base) if base else pencil.K.mat
-            steps = []
+            steps: list[tuple[PETSc.Mat, ...]] = []
             for interpolation in given:
                 matrix = matrix.ptap(interpolation)
                 steps.append((interpolation, matrix))
-            if modes:
-                _set_modes(matrix, modes)
-            steps += _coarsen(matrix, options, gently=bool(given), modes=len(modes))
+            steps += _coarsen(matrix, options, gently=bool(given), modes=modes)
             mass = pencil.M.mat
             for interpolation, galerkin in steps[: options.most_levels - 1]:
                 stiffness = galerkin.duplicate(copy=True)
@@ -118,22 +97,22 @@ class Hierarchy:
                 self.levels.append(_level(stiffness, mass.duplicate(copy=True), interpolation))
 
 
-def _fast_products(ranks: int) -> AbstractContextManager[None]:
-    """Make Galerkin products two plain products, which is twice as fast on one rank. The option has no prefix."""
-    return changed("", {_PRODUCT: "rap"} if ranks == 1 and _PRODUCT not in PETSc.Options() else {})
-
-
-def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: int) -> list[tuple[PETSc.Mat, PETSc.Mat]]:
+def _coarsen(matrix: PETSc.Mat, options: Options, gently: bool, modes: list[Array]) -> list[tuple[PETSc.Mat, ...]]:
     """Return GAMG's interpolations, each with its coarse matrix.
 
     Small aggregates make a better cycle, and larger levels. That pays below a level that is coarse already.
     """
+    if modes:
+        vectors = [matrix.createVecRight() for _ in modes]
+        for vector, mode in zip(vectors, modes, strict=True):
+            vector.array[:] = mode
+        matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))
     gamg = PETSc.PC().create(matrix.comm)
     gamg.setOperators(matrix)
     defaults = dict(COARSENING)
     if matrix.comm.size == 1:
         defaults.update(_ON_ONE_RANK)
-    elif modes > 1:  # the filter can cost a level its diagonal, and only some ranks would raise
+    elif len(modes) > 1:  # the filter can cost a level its diagonal, and only some ranks would raise
         del defaults["pc_gamg_prolongator_filter"]
     if gently:
         defaults["pc_gamg_aggressive_coarsening"] = 0
@@ -159,10 +138,3 @@ def _level(stiffness: PETSc.Mat, mass: PETSc.Mat, interpolation: PETSc.Mat) -> C
         raise ValueError(NOT_DEFINITE)  # a column of the interpolation has no energy
     share_pattern(stiffness, mass)
     return CoarseLevel(stiffness, mass, interpolation)
-
-
-def _set_modes(matrix: PETSc.Mat, modes: list[Array]) -> None:
-    vectors = [matrix.createVecRight() for _ in modes]
-    for vector, mode in zip(vectors, modes, strict=True):
-        vector.array[:] = mode
-    matrix.setNearNullSpace(PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm))

@@ -26,26 +26,17 @@ ONE_LEVEL = 1 / 20
 class Batch:
     """The systems ``(K + shift M) x = load`` for up to ``BATCH`` ascending shifts.
 
-    Attributes
-    ----------
-    allowance : Allowance
-        The errors that the solutions may have, in the norm of ``M``.
-    observe : callable
-        Takes a projection on approximate solutions, to learn of the spectrum and the results. That can change the
-        allowance.
-    first : bool
-        Whether these are the first solves of an evaluation.
-    hint : numpy.ndarray or None
-        A vector near ``M⁻¹ load``.
+    ``observe`` takes a projection on approximate solutions, and updates the estimates of the lowest eigenvalue and of
+    the results' norms, which can change the allowance.
     """
 
     shifts: Array
     load: Array
-    allowance: Allowance
+    allowance: Allowance  # the errors that the solutions may have, in the norm of M
     spectrum: Spectrum
     observe: Callable[[Galerkin], None] = lambda projection: None
-    first: bool = False
-    hint: Array | None = None
+    first: bool = False  # whether these are the first solves of an evaluation
+    hint: Array | None = None  # a vector near M⁻¹ load
 
     def smallest_errors(self, pencil: Pencil) -> Array:
         """Return, for each shift, an error that is far below the rounding of the largest possible solution."""

@@ -76,7 +76,8 @@ class KrylovSolver:
     def probe(self, shift: float, load: Array, out: Array) -> Iterator[float]:
         """Measure the cycle's quality by CG, whatever ``ksp_type`` is. A KSP could not pause between iterations."""
         self._select(shift, coarse_levels=True)
-        solution, residual, coefficients = np.zeros_like(load), load.copy(), []
+        solution, residual = np.zeros_like(load), load.copy()
+        coefficients: list[tuple[float, float]] = []
         direction, energy = self._probe_cycle(residual)
         first = energy
         while energy > PROBE_REDUCTION**2 * first:
@@ -133,9 +134,8 @@ class KrylovSolver:
             self._subspace.clear()
         self._subspace.set_load(batch.load)
         if batch.first:
-            self._extend_subspace(
-                batch, batch.load / self._pencil.M.diagonal if batch.hint is None else batch.hint.copy()
-            )
+            rough = batch.load / self._pencil.M.diagonal if batch.hint is None else batch.hint.copy()
+            self._extend_subspace(batch, rough)
             self._extend_subspace(batch, self.precondition(batch.shifts[0], batch.load))
 
     def _extend_subspace(self, batch: Batch, vector: Array) -> None:
@@ -230,9 +230,7 @@ class KrylovSolver:
     def _make_ksp(self, pc: PETSc.PC | None) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self._product.mat.comm)
         ksp.setOperators(self._product.mat)
-        defaults = {"ksp_type": "cg"}
-        if self._natural:
-            defaults["ksp_norm_type"] = "natural"
+        defaults = {"ksp_type": "cg", "ksp_norm_type": "natural"} if self._natural else {"ksp_type": "cg"}
         with self._options.completed(defaults, **({"pc_type": "none"} if pc else {})):
             self._options.configure(ksp)
         if pc:

@@ -11,11 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ...parallel.collective import anywhere, largest, total
-from ...parallel.halo import Halo, Indices, Scatter
+from ...parallel.halo import Halo, Indices, connected_pieces
 from ...quadrature.rule import Array
 from ..errors import Unsuitable
 from ..pencil import Pencil, Product
@@ -23,26 +21,15 @@ from ..pencil import Pencil, Product
 # Of a row's most negative entry. The mass matrix across the lines ties an unknown to the next line by up to 1/2.
 _STRONG = 0.6
 _MOST_GATHERED = 4  # times the unknowns of the fullest rank
-_PRIORITIES = 2**16
 
 
 @dataclass(frozen=True)
 class Lines:
-    """The lines of a pencil.
+    """The lines of a pencil."""
 
-    Attributes
-    ----------
-    interpolation : PETSc.Mat
-        From one value for each line.
-    within : Pencil
-        The part of the pencil that couples a line to itself.
-    gathered : PETSc.IS
-        The unknowns of the lines that this rank solves.
-    """
-
-    interpolation: PETSc.Mat
-    within: Pencil
-    gathered: PETSc.IS
+    interpolation: PETSc.Mat  # from one value for each line
+    within: Pencil  # the part of the pencil that couples a line to itself
+    gathered: PETSc.IS  # the unknowns of the lines that this rank solves
 
 
 def find_lines(pencil: Pencil) -> Lines:
@@ -55,8 +42,9 @@ def find_lines(pencil: Pencil) -> Lines:
     np.minimum.at(strongest, rows, stiffness)
     halo.update(strongest[:, None])
     strong = stiffness < _STRONG * np.maximum(strongest[rows], strongest[columns])  # in either of the two rows
-    graph = sparse.coo_array((stiffness[strong], (rows[strong], columns[strong])), shape=(halo.size, halo.size))
-    line, count = _number(pencil, _find_heads(pencil, halo, connected_components(graph, directed=False)[1]))
+    line = np.empty(halo.size, dtype=np.int64)
+    line[:size], count = connected_pieces(_matrix(pencil, size, rows[strong], numbers[strong], stiffness[strong]))
+    halo.update(line[:, None])
     # A few large sets are an isotropic region, unless their unknowns have only the two neighbours of a long line.
     fewest = 1 if total(comm, strong.sum()) <= 2 * pencil.size else pencil.size**0.25
     if not fewest <= total(comm, count) <= pencil.size / 2:
@@ -69,32 +57,6 @@ def find_lines(pencil: Pencil) -> Lines:
     within = Pencil(*(_matrix(pencil, size, rows[kept], numbers[kept], values[kept]) for values in (stiffness, mass)))
     gathered = interpolation.transpose(PETSc.Mat()).getValuesCSR()[1]
     return Lines(interpolation, within, PETSc.IS().createGeneral(gathered, comm=PETSc.COMM_SELF))
-
-
-def _find_heads(pencil: Pencil, halo: Halo, piece: Indices) -> Indices:
-    """Return, for each unknown and ghost, the global number of its line's head: the unknown that stands for it.
-
-    The head is the first unknown of one piece. The piece is random, or the first rank would get all that it cuts.
-    """
-    own, count = piece[: halo.rows], piece.max(initial=-1) + 1
-    priorities = np.random.default_rng(pencil.comm.rank).integers(_PRIORITIES, size=count)
-    claims = np.empty(halo.size, dtype=np.int64)
-    claims[: halo.rows] = priorities[own] * pencil.size + np.arange(*pencil.K.mat.getOwnershipRange())
-    while True:
-        halo.update(claims[:, None])
-        least = np.full(count, _PRIORITIES * pencil.size)
-        np.minimum.at(least, piece, claims)
-        if not anywhere(pencil.comm, (least[own] < claims[: halo.rows]).any()):
-            return claims % pencil.size
-        claims[: halo.rows] = least[own]
-
-
-def _number(pencil: Pencil, heads: Indices) -> tuple[Indices, int]:
-    """Return the global number of the line that has each of these heads, and the number of heads on this rank."""
-    is_head = heads[: pencil.local_size] == np.arange(*pencil.K.mat.getOwnershipRange())
-    count = int(is_head.sum())
-    numbers = pencil.comm.scan(count) - count + np.cumsum(is_head) - 1
-    return Scatter(pencil.comm, pencil.local_size, heads).spread(numbers).astype(np.int64), count
 
 
 def _matrix(pencil: Pencil, width: int, rows: Indices, columns: Indices, values: Array) -> PETSc.Mat:

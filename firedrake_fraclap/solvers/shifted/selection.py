@@ -58,15 +58,9 @@ class Solvers:
         is_small = pencil.size <= FACTORS_AT_ONCE[geometry.dimension]
         self._always_factors = options.direct or (self._may_switch and is_small)
         self._countdowns: dict[bytes, tuple[int, float]] = {}  # for a set of shifts: its size, and calls to break even
-        self._search = Search(pencil, nullspace, geometry, options, self._memory)
-        self._private_coarsenings = 0
+        self.search = Search(pencil, nullspace, geometry, options, self._memory)
         self._found: ShiftedSolver | None = None
         self.current: ShiftedSolver = self._factors
-
-    @property
-    def coarsenings(self) -> int:
-        """The number of hierarchies that were built so far."""
-        return self._search.coarsenings + self._private_coarsenings
 
     def spectrum(self) -> Spectrum:
         """Bound the spectrum, with a solver that can detect an indefinite matrix, which may not be the user's."""
@@ -83,7 +77,7 @@ class Solvers:
         """Pick the solver for a call with these shifts in each stage."""
         self.current = self._factors
         if not self._always_factors:
-            self._found = self._found or self._search.rebuild()
+            self._found = self._found or self.search.rebuild()
             if not self._may_switch or isinstance(self._found, DirectSolver) or not self._factors_pay(stages):
                 self.current = self._found
         if isinstance(self.current, DirectSolver):
@@ -95,9 +89,9 @@ class Solvers:
             try:
                 return self.current.solve(batch)
             except Unsuitable as cause:
-                if self._search.winner is None or self._options.tunes_cycle:  # the user chose this solver
+                if self.search.winner is None or self._options.tunes_cycle:  # the user chose this solver
                     raise
-                self._search.failures[self._search.winner.name] = str(cause)
+                self.search.failures[self.search.winner.name] = str(cause)
                 self.reset()
                 self.current, _ = self._run_search()
 
@@ -109,8 +103,8 @@ class Solvers:
         self._found, self.current = None, self._factors
 
     def _run_search(self) -> tuple[ShiftedSolver, Array]:
-        self._found, start = self._search.run()
-        if self._options.automatic and self._search.iterations > _SLOW_PROBE:  # factors are then worth more
+        self._found, start = self.search.run()
+        if self._options.automatic and self.search.iterations > _SLOW_PROBE:  # factors are then worth more
             self._may_switch, self._factors.budget = can_factor(self.pencil), self._memory
         return self._found, start
 
@@ -130,12 +124,12 @@ class Solvers:
             return factors, start
         search = Search(pencil, nullspace, self._geometry, private, self._memory)
         solver, start = search.run()
-        self._private_coarsenings += search.coarsenings
+        self.search.coarsenings += search.coarsenings
         return solver, start
 
     def _factors_pay(self, stages: list[Array]) -> bool:
         """Count a call with these shifts, and return whether they have come back often enough to pay for factors."""
-        shifts, search = np.concatenate(stages), self._search
+        shifts, search = np.concatenate(stages), self.search
 
         def first_countdown() -> tuple[int, float]:
             calls = break_even(self.pencil.size, self._geometry.dimension, search.quality, stages)

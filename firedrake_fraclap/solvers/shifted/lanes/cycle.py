@@ -3,23 +3,36 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 from petsc4py import PETSc
 
-from ....parallel.collective import collectively, largest
+from ....parallel.collective import anywhere, collectively, largest
+from ....parallel.halo import Halo
 from ....quadrature.rule import Array
 from ...errors import NOT_DEFINITE, Unsuitable
 from ...pencil import own_block
 from ..hierarchy import Hierarchy
-from .grids import Grid, lay_out, swept_twice
-from .kernels import Kernels, Update, lanes
+from .kernels import ENTRY, CompressedRows, Interpolation, Kernels, Level, Update, lanes
 
 _LARGEST_SHIFT = 1e6  # in the cycle's units. Beyond it, K + shift M is a multiple of M as far as a cycle can tell.
 _WIDEST_RANGE = 1e24  # of the diagonals. Floats reach from 1e-38 to 1e38, and the shifts and vectors need the rest.
+_MOST_ENTRIES = 2**30  # on a rank, for the loops count them in 32 bits
 _LARGEST_DENSE = 600  # unknowns of a coarsest level that is solved exactly
 _SINGULAR = 1e-14  # an eigenvalue of a matrix with unit diagonal that rounding cannot tell from zero
 _NEGATIVE = -1e-6  # and one that rounding cannot explain, even after the cancellation in a Galerkin product
+
+
+@dataclass(frozen=True)
+class Grid:
+    """One level: its matrices in floats, its vectors ``load`` and ``x``, and the interpolation from the next."""
+
+    halo: Halo
+    level: Level
+    load: Array
+    x: Array
+    interpolation: Interpolation | None
 
 
 class Cycle:
@@ -39,7 +52,7 @@ class Cycle:
         self._stiffness_unit, self._shift_unit = top**0.5 * bottom**0.5, pencil.stiffest
         self._shifts = lanes(dtype=np.float32)
         scales = 1 / self._stiffness_unit, self._shift_unit / self._stiffness_unit
-        self.half, self.outer, self._grids = lay_out(kernels, hierarchy, scales, self._shifts)
+        self.half, self.outer, self._grids = _lay_out(kernels, hierarchy, scales, self._shifts)
         self.finest = self._grids[0]
         self.gains: Array = lanes()
         self._depth, self._sweeps, self._pairing = 0, 1, lanes()
@@ -57,7 +70,14 @@ class Cycle:
     def sweep_twice(self) -> None:
         """Sweep twice on the finest level from now on. A sweep shrinks every error's energy, so the quality holds."""
         if self._sweeps == 1:
-            self._grids[:1], self._sweeps = swept_twice(self.finest), 2
+            # A copy of the finest grid goes below it, with the identity as their interpolation.
+            grid, rows = self.finest, self.finest.halo.rows
+            load, x, rest = (lanes(size, np.float32) for size in (grid.halo.size, grid.halo.size, rows))
+            numbers = np.arange(rows + 1, dtype=np.int32)
+            identity = Interpolation(start=numbers, column=numbers, weight=np.ones(rows, dtype=np.float32))
+            level = Level(rows=rows, **{**grid.level.arrays, "load": load, "x": x, "rest": rest})
+            self._grids[:1] = replace(grid, interpolation=identity), replace(grid, level=level, load=load, x=x)
+            self._sweeps = 2
 
     def run(self, update: Update) -> Array:
         """Solve roughly for the load that the update makes, and return this rank's part of ``load·x``."""
@@ -125,3 +145,65 @@ class CoarsestSolver:
     def solve(self, shifts: Array, loads: Array) -> Array:
         """Return the solution for each shift and its column of ``loads``."""
         return self._vectors @ ((self._vectors.T @ loads) / (1 + np.outer(self.inverse_eigenvalues, shifts)))
+
+
+def _lay_out(
+    kernels: Kernels, hierarchy: Hierarchy, scales: tuple[float, float], shifts: Array
+) -> tuple[CompressedRows, CompressedRows, list[Grid]]:
+    """Return the finest matrices in doubles, as ``half`` and ``outer``, and all grids from fine to coarse.
+
+    The grids hold ``K`` and ``M`` times their ``scales``, and share the array ``shifts``.
+    """
+    pencil = hierarchy.pencil
+    pairs = [(pencil.K.mat, pencil.M.mat), *((level.stiffness, level.mass) for level in hierarchy.levels)]
+    transfers = [None, *(level.interpolation for level in hierarchy.levels)]
+    grids: list[Grid] = []
+    from_coarser = None
+    for (stiffness, mass), to_finer in zip(pairs[::-1], transfers[::-1], strict=True):
+        halo, matrices, interpolation = _localise(stiffness, mass, to_finer)
+        level = _empty_level(halo, len(matrices.arrays["k"]), shifts)
+        kernels.split(matrices, *scales, level)
+        grids.insert(0, Grid(halo, level, level.arrays["load"], level.arrays["x"], from_coarser))
+        from_coarser = interpolation
+    half, outer = (
+        CompressedRows(rows=matrices.rows, **{name: np.empty_like(each) for name, each in matrices.arrays.items()})
+        for _ in range(2)
+    )
+    kernels.halve(matrices, half, outer)
+    return half, outer, grids
+
+
+def _localise(
+    stiffness: PETSc.Mat, mass: PETSc.Mat, to_finer: PETSc.Mat | None
+) -> tuple[Halo, CompressedRows, Interpolation | None]:
+    """Return a level's halo, and its matrices and its interpolation with their columns in that numbering."""
+    comm = stiffness.comm.tompi4py()
+    start, columns, k = stiffness.getValuesCSR()
+    if anywhere(comm, len(columns) > _MOST_ENTRIES):
+        raise Unsuitable("a rank holds too many entries")
+    rows, interpolation = len(start) - 1, None
+    if to_finer is None:
+        halo = Halo(comm, rows, [columns])
+    else:
+        pointers, numbers, weights = to_finer.getValuesCSR()
+        halo, pointers = Halo(comm, rows, [columns, numbers]), pointers.astype(np.int32)
+        interpolation = Interpolation(start=pointers, column=halo.localise(numbers), weight=weights.astype(np.float32))
+    start, columns, m = start.astype(np.int32), halo.localise(columns), mass.getValuesCSR()[2]
+    return halo, CompressedRows(rows=rows, start=start, column=columns, k=k, m=m), interpolation
+
+
+def _empty_level(halo: Halo, entries: int, shifts: Array) -> Level:
+    """Return a level with room for all ``entries`` in each part. Only what is written takes memory."""
+    rows = halo.rows
+    return Level(
+        rows=rows,
+        lower_start=np.empty(rows + 1, dtype=np.int32),
+        lower=np.empty(entries, dtype=ENTRY),
+        outer_start=np.empty(rows + 1, dtype=np.int32),
+        outer=np.empty(entries, dtype=ENTRY),
+        pivots=np.empty(rows, dtype=ENTRY),
+        shifts=shifts,
+        load=lanes(halo.size, np.float32),
+        x=lanes(halo.size, np.float32),
+        rest=lanes(rows, np.float32),
+    )

@@ -23,8 +23,6 @@ _FLAGS = ("-fno-fast-math", "-ffp-contract=fast")
 _ALIGNMENT = 64
 _failure = ""  # why this process does without the loops
 
-Loop = Callable[..., None]
-
 
 class _Structure(ctypes.Structure):
     """A C structure whose pointers are given as arrays, which it keeps alive."""
@@ -77,7 +75,7 @@ class Kernels:
     """The functions of ``kernels.c``, with the same names and arguments."""
 
     def __init__(self, library: ctypes.CDLL) -> None:
-        def declare(name: str, *arguments: type) -> Loop:
+        def declare(name: str, *arguments: type) -> Callable[..., None]:
             function = getattr(library, name)
             function.argtypes, function.restype = arguments, None
             return function

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from petsc4py import PETSc
 
 from ....quadrature.rule import Array
 from ....quadrature.scheme import BATCH
 from ...errors import NOT_DEFINITE, Unsuitable
 from ...nullspace import NullSpace
+from ...pencil import Views
 from ...subspace import Galerkin
 from ..hierarchy import Hierarchy
 from ..interface import ONE_LEVEL, PROBE_REDUCTION, QUALITY_MARGIN, Batch, Solutions, sweep_quality
@@ -17,7 +20,6 @@ from ..options import Options
 from .cg import ConjugateGradients, Flags
 from .cycle import Cycle
 from .kernels import load_kernels
-from .ksp import LaneKSP
 
 _MOST_ITERATIONS = 2000
 _LONGEST_PROBE = 500  # iterations, so that a solve to twelve digits stays within the limit above
@@ -36,7 +38,8 @@ class LaneSolver:
     """CG on the shared hierarchy for a whole batch at once.
 
     The error of each lane is bounded by inequality (2) of ``docs/method.md``. All lanes go on until those bounds
-    together fit the allowance.
+    together fit the allowance. A batch is one solve of a KSP of Python type, so that ``-ksp_view``, ``-ksp_monitor``,
+    ``-ksp_converged_reason`` and ``-log_view`` show it.
     """
 
     setups = 0
@@ -48,13 +51,25 @@ class LaneSolver:
         self._cg = ConjugateGradients(kernels, self._pencil, self._cycle)
         self.name = f"cg in {BATCH} lanes + {hierarchy.name}"
         self.quality = 1.0
-        self._ksp = LaneKSP(self._pencil, self._cycle, options)
+        matrix, self._context = self._pencil.K.mat, BatchCG()
+        self._views, self._unused = Views(matrix), np.empty(self._pencil.local_size)  # the solutions stay in the lanes
+        self._ksp = PETSc.KSP().createPython(self._context, comm=matrix.comm)
+        self._ksp.setPC(PETSc.PC().createPython(BatchCycle(self._cycle), comm=matrix.comm))
+        self._ksp.setOperators(matrix)
+        options.configure(self._ksp)
 
     def solve(self, batch: Batch) -> Solutions:
         """Solve all systems of a batch at once, in one ``KSPSolve``."""
-        count = len(batch.shifts)
-        errors = self._ksp.run(batch, self._iterate)
-        iterations = self._ksp.ksp.getIterationNumber()
+        count, context = len(batch.shifts), self._context
+        context.batch, context.iterate = batch, self._iterate
+        try:
+            with self._views(batch.load, self._unused) as vectors:
+                self._ksp.solve(*vectors)
+            if isinstance(context.outcome, BaseException):
+                raise context.outcome
+            errors, iterations = context.outcome, self._ksp.getIterationNumber()
+        finally:
+            vars(context).clear()  # a context must own no PETSc objects
         return Solutions(self._cg.solutions[:count], errors, self._cg.squares()[:count], count * iterations)
 
     def probe(self, shift: float, load: Array, out: Array) -> Iterator[float]:
@@ -83,7 +98,7 @@ class LaneSolver:
 
     def close(self) -> None:
         """Free the KSP."""
-        self._ksp.ksp.destroy()
+        self._ksp.destroy()
 
     def _iterate(self, batch: Batch) -> Array:
         """Run CG to convergence, and return the error bounds."""
@@ -106,7 +121,10 @@ class LaneSolver:
         cg.start(shifts, batch.load, coarse_levels)
         active = np.full(BATCH, True)
         for iteration in range(_MOST_ITERATIONS):
-            self._ksp.monitor(iteration, float(np.abs(cg.energy[:count]).max() ** 0.5))
+            norm = float(np.abs(cg.energy[:count]).max() ** 0.5)
+            self._ksp.setIterationNumber(iteration)
+            self._ksp.setResidualNorm(norm)
+            self._ksp.monitor(iteration, norm)
             active &= bounds() > floors
             if converged():
                 # The bounds assume a quality of the cycle and a size of the results. Check both.
@@ -131,3 +149,38 @@ class LaneSolver:
     def _projection(self) -> Galerkin:
         self._nullspace.remove(self._cg.solutions)
         return self._cg.projection()
+
+
+class BatchCG:
+    """The Python context of the KSP, which has its attributes only during a solve."""
+
+    batch: Batch
+    iterate: Callable[[Batch], Array]
+    outcome: Array | BaseException
+
+    def solve(self, ksp: PETSc.KSP, load: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Iterate on the batch, and keep the result or the exception."""
+        ksp.setConvergedReason(PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
+        try:
+            self.outcome = self.iterate(self.batch)
+        except BaseException as error:  # PETSc would turn it into an error of its own, and leave the vectors locked
+            self.outcome = error
+            ksp.setConvergedReason(PETSc.KSP.ConvergedReason.DIVERGED_BREAKDOWN)
+
+    def view(self, ksp: PETSc.KSP, viewer: PETSc.Viewer) -> None:
+        """Print the shifts and the stopping rule."""
+        shifts = ", ".join(f"{shift:.4g}" for shift in self.batch.shifts)
+        viewer.printfASCII(f"  CG on K + shift M, with a lane for each of the shifts {shifts}\n")
+        viewer.printfASCII("  stopped by bounds from the natural norm that follow from `tol`, not by the test below\n")
+
+
+class BatchCycle:
+    """The Python context of the PC, which only describes the cycle. The iteration applies it."""
+
+    def __init__(self, cycle: Cycle) -> None:
+        # A context must own no PETSc objects: those released while PETSc collects its garbage are never freed.
+        self._cycle = weakref.proxy(cycle)
+
+    def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
+        """Print the kind of cycle and the sizes of its levels."""
+        viewer.printfASCII(f"  {self._cycle.describe()}\n")
