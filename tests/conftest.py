@@ -23,6 +23,15 @@ def solver(request):
     return {"ksp_type": "cg", "pc_type": "gamg"} if request.param == "ksp" else None
 
 
+@pytest.fixture
+def geometric():
+    """Skip a test of geometric multigrid where Firedrake cannot assemble the transfers between meshes."""
+    from firedrake.mg import interface
+
+    if not hasattr(interface, "assemble_prolongation_aij"):
+        pytest.skip("this Firedrake has no assemble_prolongation_aij")
+
+
 @pytest.fixture(autouse=True)
 def no_tape(monkeypatch):
     """As in a program that has not imported ``firedrake.adjoint``, whatever other tests have."""

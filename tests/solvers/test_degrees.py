@@ -69,7 +69,7 @@ def test_the_degrees_below_a_space(mesh, family, degree, options, below):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("family", "degree"), [("CG", 3), ("DG", 1)])
-def test_the_coarse_modes_are_the_rigid_motions(family, degree, monkeypatch):
+def test_the_coarse_modes_are_the_rigid_motions(family, degree, monkeypatch, geometric):
     monkeypatch.setattr("firedrake_fraclap.discretisation.transfers._COARSEST", 1)
     V = fd.VectorFunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(3, 3), 1)[-1], family, degree)
     found = descents(V, Boundary(V, []), elastic=True)
@@ -114,7 +114,7 @@ def test_iterations(kind, mesh, n, degree):
 
 @pytest.mark.parallel(2)
 @pytest.mark.parametrize(("kind", "degree"), [("scalar", 1), ("scalar", 3), ("elastic", 2), ("discontinuous", 1)])
-def test_a_mesh_hierarchy_on_split_meshes_and_under_groups(kind, degree, monkeypatch):
+def test_a_mesh_hierarchy_on_split_meshes_and_under_groups(kind, degree, monkeypatch, geometric):
     monkeypatch.setattr("firedrake_fraclap.discretisation.transfers._COARSEST", 20)
     V, arguments = operator(kind, fd.MeshHierarchy(fd.UnitSquareMesh(5, 5), 1)[-1], degree)
     oracle = Dense(V, arguments.get("form"), bcs=None if kind == "discontinuous" else "on_boundary")
@@ -219,7 +219,7 @@ def test_options_choose_and_tune_the_levels(parameters, name):
     assert A.stats.solver == name
 
 
-def test_coarser_meshes_that_miss_an_insulated_core_are_not_trusted():
+def test_coarser_meshes_that_miss_an_insulated_core_are_not_trusted(geometric):
     V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(22, 22), 1)[-1], "CG", 1)
     x, y = fd.SpatialCoordinate(V.mesh())
     ring = abs(fd.max_value(abs(44 * x - 10), abs(44 * y - 10)) - 1.5) < 0.5

@@ -179,7 +179,7 @@ def test_iterations_stay_bounded_under_refinement(degree, jump):
         (1, {"solver_parameters": AMG}, "AMG"),
     ],
 )
-def test_a_mesh_hierarchy_is_used_where_it_is_good(degree, arguments, solver):
+def test_a_mesh_hierarchy_is_used_where_it_is_good(degree, arguments, solver, geometric):
     V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(6 // degree, 6 // degree), 4)[-1], "CG", degree)
     A, f = FracLap(V, 0.5, groups=1, **arguments), noise(V)
     factored = FracLap(V, 0.5, tol=1e-9, **{**arguments, "solver_parameters": {"pc_type": CHOLESKY}})

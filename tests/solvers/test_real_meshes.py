@@ -1,4 +1,4 @@
-"""Flat cells, mesh hierarchies that do not fit, map coordinates and physical units."""
+"""Flat cells, slivers, mesh hierarchies that do not fit, map coordinates and physical units."""
 
 import firedrake as fd
 import flat
@@ -9,6 +9,8 @@ from oracle import AMG, Dense, distance, gather, noise, square
 from scipy.stats import special_ortho_group
 
 from firedrake_fraclap import FracLap
+from firedrake_fraclap.solvers.shifted.krylov import KrylovSolver
+from firedrake_fraclap.solvers.shifted.lanes.solver import LaneSolver
 
 FACTORS = {"pc_type": "cholesky"}
 pytestmark = pytest.mark.timeout(200)
@@ -95,6 +97,51 @@ def test_flat_cells_against_the_oracle(lanes):
         assert "line smoothing" in A.stats.solver
 
 
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize(
+    ("jitter", "tol", "bcs"), [(2e-3, 1e-8, None), (2e-4, 1e-3, None), (2e-4, 1e-6, "on_boundary")]
+)
+def test_slivers_get_multigrid_and_meet_tol(jitter, tol, bcs):
+    V = fd.FunctionSpace(flat.slivers(11, jitter), "CG", 1)
+    u, v = fd.TrialFunction(V), fd.TestFunction(V)
+    oracle = Dense(V, (fd.inner(fd.grad(u), fd.grad(v)) + u * v) * fd.dx, bcs=bcs)
+    A = FracLap(V, 0.4, bcs=bcs, reaction=1, tol=tol, groups=1)
+    for f in oracle.samples():
+        assert oracle.error(A.solve(f), oracle.solve(0.4, f)) <= A.stats.error_bound <= tol
+        assert A.stats.solver == "cg in 8 lanes + shared AMG"
+    assert A.stats.lambda_min < oracle.values[0]
+
+
+@pytest.mark.parametrize("solver", [None, AMG], ids=["default", "AMG"])
+def test_no_solver_is_probed_twice(solver, monkeypatch):
+    probed = []
+    for kind in LaneSolver, KrylovSolver:
+
+        def probe(self, *arguments, original=kind.probe):
+            probed.append(self.name)
+            return original(self, *arguments)
+
+        monkeypatch.setattr(kind, "probe", probe)
+    FracLap(
+        fd.FunctionSpace(flat.slivers(11, 2e-4), "CG", 1), 0.4, bcs=None, reaction=1, solver_parameters=solver
+    ).solve(1)
+    assert 1 < len(probed) == len(set(probed))
+
+
+def test_repeated_calls_change_to_factors_only_where_those_are_cheap():
+    """Multigrid is slow on both meshes, but factors take a few calls' time in 2D and dozens in 3D."""
+    fibre, chosen = fd.as_vector([fd.cos(0.4), -fd.sin(0.4)]), []
+    for V, arguments in (
+        (square(48), {"coefficient": fd.outer(fibre, fibre) + 1e-6 * fd.Identity(2)}),
+        (fd.FunctionSpace(flat.slivers(14, 2e-3), "CG", 1), {"bcs": None, "reaction": 1}),
+    ):
+        A, f = FracLap(V, 0.4, tol=1e-4, **arguments), noise(V)
+        for _ in range(12):
+            A.solve(f)
+            chosen.append(A.stats.solver.split()[0])
+    assert (chosen[0], chosen[11]) == ("cg", "cholesky") and set(chosen[12:]) == {"cg"}
+
+
 def test_fibres_across_the_mesh(lanes):
     V = square(96)
     fibre = fd.as_vector([fd.cos(0.4), -fd.sin(0.4)])
@@ -157,15 +204,28 @@ HIERARCHIES = {
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize("name", HIERARCHIES)
-def test_any_mesh_hierarchy(name):
+def test_any_mesh_hierarchy(name, request):
     make, levels = HIERARCHIES[name]
+    if levels == "geometric":
+        request.getfixturevalue("geometric")
     V = fd.FunctionSpace(make()[-1], "CG", 1)
     A, f = FracLap(V, 0.5, reaction=1, groups=1), noise(V)
     assert distance(A.solve(f), FracLap(V, 0.5, reaction=1, solver_parameters=FACTORS).solve(f)) <= 2e-8
     assert levels in A.stats.solver
 
 
-def test_a_hierarchy_that_moves_between_calls():
+@pytest.mark.parallel([1, 2])
+def test_without_assembled_transfers_gamg_makes_the_levels(monkeypatch):
+    monkeypatch.delattr("firedrake.mg.interface.assemble_prolongation_aij", raising=False)
+    V = fd.FunctionSpace(fd.MeshHierarchy(fd.UnitSquareMesh(24, 24), 1)[-1], "CG", 1)
+    A, f = FracLap(V, 0.5, groups=1), noise(V)
+    with pytest.warns(RuntimeWarning, match="GAMG makes the coarse levels.*assemble_prolongation_aij"):
+        u = A.solve(f)
+    assert distance(u, FracLap(V, 0.5, solver_parameters=FACTORS).solve(f)) <= 2e-8
+    assert A.stats.solver == "cg in 8 lanes + shared AMG"
+
+
+def test_a_hierarchy_that_moves_between_calls(geometric):
     meshes = fd.MeshHierarchy(fd.UnitSquareMesh(24, 24), 1)
     A = FracLap(fd.FunctionSpace(meshes[-1], "CG", 1), 0.5)
     before = gather(A.solve(1.0))
