@@ -27,7 +27,7 @@ _ENTRY_BYTES = 12  # a value and its column
 _UNREPORTED_FILL = 3  # a package that reports no fill is taken to keep both triangles, in a poorer ordering
 _LEAST_TIME = 40  # iterations in lanes, for making a batch's KSPs and matrices
 _OVERHEAD = 20_000  # the fixed cost of an iteration in lanes, counted in nonzeros
-_SPEED_OF_MUMPS = 4  # over PETSc's own Cholesky, which uses no dense blocks
+_SPEED_OF_MUMPS = 2  # over PETSc's own Cholesky, which uses no dense blocks
 _ZERO_PIVOTS = (PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT, PETSc.PC.FailedReason.FACTOR_STRUCT_ZEROPIVOT)
 
 
