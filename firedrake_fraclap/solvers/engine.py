@@ -130,7 +130,8 @@ class Engine:
             ]
             nullspace = NullSpace(pencil, copies)
             # All ranks of the mesh make these, so they cannot wait until one group asks for them.
-            descents = [_copy_descent(each, layout) for each in geometry.descents()] if self._options.descends else []
+            given = geometry.descents() if self._options.levels_from_space else []
+            descents = [_copy_descent(each, layout) for each in given]
             geometry = Geometry(geometry.dimension, [spread(mode) for mode in geometry.modes], descents.copy)
         return Solvers(pencil, nullspace, geometry, self._options, rank_memory(self._world))
 

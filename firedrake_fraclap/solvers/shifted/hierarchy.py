@@ -18,7 +18,7 @@ from .options import Options, changed
 COARSENING: dict[str, Any] = {
     # Weak couplings would spoil the aggregates, and small weights would fill the levels.
     "pc_gamg_threshold": 0.015,
-    "pc_gamg_prolongator_filter": 0.05,
+    "pc_gamg_prolongator_filter": 0.05,  # PETSc 3.25 lacks it, and makes denser levels that converge as fast
     "pc_gamg_coarse_eq_limit": 100,
     # These only save set-up time.
     "pc_gamg_esteig_ksp_type": "cg",

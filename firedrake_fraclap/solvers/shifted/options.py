@@ -38,7 +38,7 @@ class Options:
         """Whether no option asks for a KSP that solves one system."""
         self.direct = pc_type in ("lu", "cholesky") or (pc_type is None and self.given.get("ksp_type") == "preonly")
         self.multigrid = not self.direct and pc_type in (None, "gamg", "mg")
-        self.descends = not self.direct and pc_type != "gamg"
+        self.levels_from_space = not self.direct and pc_type != "gamg"
         """Whether lower degrees and coarser meshes may come before GAMG's levels."""
         self.tunes_cycle = self.mentions("mg_", "pc_mg_")
         self.most_levels = _level_count(self.given.get("pc_mg_levels", _MOST_LEVELS))

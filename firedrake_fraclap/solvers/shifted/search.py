@@ -175,7 +175,7 @@ class Search:
 
     @cached_property
     def _descents(self) -> list[Descent]:
-        return self._geometry.descents() if self._options.descends else []
+        return self._geometry.descents() if self._options.levels_from_space else []
 
     def _hierarchy(self, depth: int) -> Hierarchy:
         """Return the hierarchy in which GAMG takes over after the first ``depth`` descents."""
