@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -30,6 +30,18 @@ def is_object_reference(value: object) -> bool:
 def options_database() -> Any:
     """Return PETSc's options. From petsctools 2026.1 on, they give Python objects back; before, only their text."""
     return getattr(petsctools, "Options", PETSc.Options)()
+
+
+def not_yet_set(parameters: Mapping[str, Any] | None, prefix: str | None) -> dict[str, Any]:
+    """Return the flattened parameters, less those that PETSc's database already has, and so overrides.
+
+    An ``OptionsManager`` of petsctools 2026.0 would delete those from the database.
+    """
+    flat = petsctools.flatten_parameters(dict(parameters or {}))
+    if prefix is None:
+        return flat
+    database = PETSc.Options(prefix if not prefix or str(prefix).endswith("_") else f"{prefix}_")
+    return {key: value for key, value in flat.items() if key not in database}
 
 
 def is_missing_factor(error: BaseException) -> bool:

@@ -1,4 +1,4 @@
-"""The faults of PETSc that ``compat/petsc.py`` works around, shown with petsc4py alone.
+"""The faults of PETSc and petsctools that ``compat/petsc.py`` works around, shown without this package.
 
 If a test fails on every supported release, its workaround can go.
 """
@@ -6,6 +6,7 @@ If a test fails on every supported release, its workaround can go.
 import os
 import subprocess
 import sys
+from importlib.metadata import version
 
 import pytest
 
@@ -54,6 +55,16 @@ vector.destroy()
 print("finished", flush=True)
 """
 
+LOST_OPTION = """
+import petsctools
+
+PETSc = petsctools.init([])
+PETSc.Options()["mine_pc_type"] = "gamg"
+with petsctools.OptionsManager({"pc_type": "lu"}, "mine").inserted_options():
+    pass
+print("kept" if "mine_pc_type" in PETSc.Options() else "lost")
+"""
+
 
 def run(*command, seconds):
     """Return a command's output as words, and its exit code, which is None if it had to be stopped."""
@@ -81,6 +92,12 @@ def test_a_broken_ksp_frees_a_vector_that_it_does_not_own(options, sound, breaki
     command = sys.executable, "-c", DOUBLE_FREE, *options.split()
     assert run(*command, sound, seconds=60) == (["solved", "0"], 0)
     assert run(*command, breaking, seconds=60) == ([outcome, "1"], 0)
+
+
+def test_petsctools_2026_0_deletes_an_option_that_overrides_a_parameter():
+    """The reason for ``not_yet_set``, which can go with that release."""
+    expected = "lost" if version("petsctools").startswith("2026.0") else "kept"
+    assert run(sys.executable, "-c", LOST_OPTION, seconds=60) == ([expected], 0)
 
 
 @pytest.mark.slow

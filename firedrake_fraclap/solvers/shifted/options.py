@@ -9,7 +9,7 @@ from typing import Any
 import petsctools
 from petsc4py import PETSc
 
-from ...compat.petsc import is_object_reference
+from ...compat.petsc import is_object_reference, not_yet_set
 
 AMG_PARAMETERS: dict[str, Any] = {"ksp_type": "cg", "pc_type": "gamg"}
 """``solver_parameters`` that select a KSP for each shift, with CG on the shared GAMG hierarchy, at any size."""
@@ -26,7 +26,7 @@ class Options:
     """Solver parameters under one prefix, with the command line taking precedence as it does in Firedrake."""
 
     def __init__(self, parameters: Mapping[str, Any] | None, prefix: str | None) -> None:
-        self._manager = petsctools.OptionsManager(dict(parameters or {}), prefix, default_prefix="fraclap")
+        self._manager = petsctools.OptionsManager(not_yet_set(parameters, prefix), prefix, default_prefix="fraclap")
         self.prefix: str = self._manager.options_prefix
         self.everything = everything = self._manager.parameters
         self.given: dict[str, Any] = {key: everything[key] for key in everything if key.startswith(_SOLVER_FAMILIES)}
