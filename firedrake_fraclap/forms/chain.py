@@ -6,9 +6,11 @@ A Function stands in the place of each ``A(·)``. UFL can then differentiate and
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property, partial
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import ufl
 from pyadjoint import AdjFloat
 from ufl.algorithms import expand_derivatives
@@ -20,93 +22,107 @@ from ..adjoint.sources import LoadDerivatives
 from ..adjoint.tangents import Directions, tangents
 from ..compat.storage import Field, Terminal, copy_of
 from ..compat.weighted_sums import with_weights
-from ..discretisation.scalars import scalar
+from ..discretisation.locations import locations
+from ..discretisation.scalars import is_real_space, scalar
 from ..discretisation.terminals import LIVE, Values, among, terminals, unique
-from .fields import Overlap, local_values, set_values
-from .link import Link
+from ..parallel.ensemble import CommonNumbering
+from ..quadrature.rule import Array
+from .fields import Overlap, field_slices, local_size, local_values, set_values
 from .operand import operands_in
+from .operator_call import OperatorCall
 
 
 class Chain:
-    """The one-form ``residual``, split into ``plain_form`` and ``links``, each of which may use the results before it.
+    """The one-form ``residual``, split into ``plain_form`` and ``calls``, each of which may use the results before it.
 
     It works on what ``values`` puts in the place of ``unknown`` and of the ``dependencies``, which is all else that it
-    reads but for the mesh and the links' boundary data. What shares its data with the unknown counts as the unknown.
+    reads but for the mesh and the calls' boundary data. What shares its data with the unknown counts as the unknown.
     """
 
     def __init__(
         self, residual: ufl.BaseForm, unknown: fd.Function, compiler: Mapping[str, Any] | None, values: Values = LIVE
     ) -> None:
-        self.u, self._unknown, self._values, self.compiler = (
-            values(unknown),
-            unknown,
-            values,
-            dict(compiler) if compiler else None,
-        )
-        self.links: list[Link] = []
+        self.u, self._unknown, self._values = values(unknown), unknown, values
+        self.compiler = dict(compiler) if compiler else None
+        self.calls: list[OperatorCall] = []
         self._results: dict[Expr, fd.Function] = {}
         form = self._ordinary(residual)
         self._weights: list[tuple[Expr, fd.Constant]] = []
         self.plain_form = with_weights(values(form), self._as_constant)
-        """With a Constant for each weight that is an expression, which Firedrake would not assemble."""
-        read = terminals(form, *(link.operand for link in self.links))
-        for link in self.links:
-            read += [*terminals(*(setting.given for setting in link.settings)), *link.floats]
+        read = terminals(form, *(call.operand for call in self.calls))
+        for call in self.calls:
+            read += [*terminals(*(setting.given for setting in call.settings)), *call.floats]
         own = [unknown, *self._results.values()]
         self.dependencies: list[Dependency] = [each for each in unique(read) if not among(each, own)]
         self._derivatives = LoadDerivatives(values(form), self.compiler)
         weights = form.weights() if isinstance(form, ufl.FormSum) else []
         self.has_unknown_weight = any(Overlap(each, unknown) for each in terminals(*weights))
-        replaced = [each.given for link in self.links for each in link.settings if not isinstance(each.given, Terminal)]
+        replaced = [each.given for call in self.calls for each in call.settings if not isinstance(each.given, Terminal)]
         self.has_exact_jacobian = not any(Overlap(each, unknown) for each in terminals(*weights, *replaced))
 
     def update(self) -> None:
         """Bring the results and the weights up to date."""
-        for link in self.links:
-            link.update()
+        for call in self.calls:
+            call.update()
         for weight, constant in self._weights:
             constant.assign(scalar("a weight in F", weight))
 
+    def agreed(self, vector: Array) -> Array:
+        """Return the first ensemble member's vector. The members share solves, but their rounding may differ."""
+        if not self._numberings:
+            return vector
+        pairs = zip(self._numberings, field_slices(self.u.function_space()), strict=True)
+        return np.concatenate([numbering.from_first(vector[where]) for numbering, where in pairs])
+
+    @cached_property
+    def _numberings(self) -> list[CommonNumbering]:
+        def places(V: Any) -> Array:
+            return np.zeros((local_size(V), 1)) if is_real_space(V) else locations(V.collapse())
+
+        shared = [call.state.comms for call in self.calls if call.state.comms.across.size > 1]
+        return [CommonNumbering(shared[0], partial(places, V)) for V in self.u.function_space() if shared]
+
     def tangent(self, directions: Directions) -> fd.Cofunction:
-        """The change of the residual along directions in the dependencies and in the links' boundary data."""
+        """Return the change of the residual along directions in the dependencies and in the calls' boundary data."""
         in_forms = [(self._values(each), change) for each, change in directions if isinstance(each, Field)]
-        for link in self.links:
+        for call in self.calls:
             in_operator = [
-                (name, _outside(change, overlap)) for each, change in directions for name, overlap in link.entries(each)
+                (name, _outside(change, overlap)) for each, change in directions for name, overlap in call.entries(each)
             ]
-            in_operand = [(each, change) for each, change in in_forms if among(each, terminals(link.read_operand))]
-            load = LoadDerivatives(link.load).tangent(in_operand)
-            with link.at() as point:
-                in_forms.append((link.result, tangents(point, in_operator, load)[0]))
+            in_operand = [(each, change) for each, change in in_forms if among(each, terminals(call.read_operand))]
+            load = LoadDerivatives(call.load).tangent(in_operand)
+            with call.at() as point:
+                in_forms.append((call.result, tangents(point, in_operator, load)[0]))
         return self._derivatives.tangent(in_forms)
 
     def gradients(self, wanted: list[Dependency], multiplier: fd.Function) -> list[Gradient]:
-        """The transpose: those of ``residual(multiplier)``."""
-        everything = [*wanted, *(link.result for link in self.links)]
+        """Return the gradients of ``residual(multiplier)``: the transpose of :meth:`tangent`."""
+        everything = [*wanted, *(call.result for call in self.calls)]
         fields = [each for each in everything if isinstance(each, Field)]
         gradients = {id(each): AdjFloat(0.0) for each in wanted}
         gradients |= {id(each): self._derivatives.gradient(self._values(each), multiplier) for each in fields}
-        for link in reversed(self.links):
-            entries = [(each, *entry) for each in wanted for entry in link.entries(each)]
-            in_operand = [each for each in fields if among(each, terminals(link.operand))]
-            with link.at() as point:
-                pullback = Pullback(point, [gradients[id(link.result)]])
+        for call in reversed(self.calls):
+            entries = [(each, *entry) for each in wanted for entry in call.entries(each)]
+            in_operand = [each for each in fields if among(each, terminals(call.operand))]
+            with call.at() as point:
+                pullback = Pullback(point, [gradients[id(call.result)]])
                 terms = pullback.gradients([name for _, name, _ in entries])
                 response = pullback.response if in_operand else None
             for (each, _, overlap), term in zip(entries, terms, strict=True):
                 gradients[id(each)] += _outside(term, overlap)
             for each in in_operand:
-                gradients[id(each)] += LoadDerivatives(link.load).gradient(self._values(each), response)
+                gradients[id(each)] += LoadDerivatives(call.load).gradient(self._values(each), response)
         return [gradients[id(each)] for each in wanted]
 
     def _as_constant(self, weight: Expr | float) -> Expr | float:
+        """Return a Constant for a weight that is an expression, which Firedrake would not assemble."""
         if not terminals(weight):
             return weight
         self._weights.append((weight, fd.Constant(scalar("a weight in F", weight))))
         return self._weights[-1][1]
 
     def _ordinary(self, item: ufl.BaseForm | Expr) -> ufl.BaseForm | Expr:
-        """With results for operands, and with the unknown for its other names."""
+        """Return a form or expression with a Function for each ``A(·)``, and the unknown for its other names."""
         if isinstance(item, ufl.FormSum):
             return ufl.FormSum(*zip(map(self._ordinary, item.components()), item.weights(), strict=True))
         if isinstance(item, ufl.Form) and item.base_form_operators():
@@ -115,9 +131,9 @@ class Chain:
         for node in nodes:
             if node not in self._results:
                 operand, givens, _ = node.operator_data.unpack(node.ufl_operands[0])
-                link = Link(node.operator_data, self._ordinary(operand), givens, self._unknown, self._values)
-                self.links.append(link)
-                self._results[node] = link.result
+                call = OperatorCall(node.operator_data, self._ordinary(operand), givens, self._unknown, self._values)
+                self.calls.append(call)
+                self._results[node] = call.result
         item = ufl.replace(item, {node: self._results[node] for node in nodes}) if nodes else item
         overlaps = [(each, Overlap(each, self._unknown)) for each in terminals(item) if each is not self._unknown]
         return Values((each, overlap.expression()) for each, overlap in overlaps if overlap)(item)
@@ -134,7 +150,7 @@ def _differentiate_energies(form: ufl.Form) -> ufl.Form:
 
 
 def _outside(change: Gradient | float, overlap: Overlap | None) -> Gradient | float:
-    """A change or a gradient of a setting, without what belongs to the unknown."""
+    """Return a change or a gradient of a setting, without what belongs to the unknown."""
     if not overlap:
         return change
     values = local_values(change)

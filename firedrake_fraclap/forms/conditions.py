@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 import firedrake as fd
 import numpy as np
-from firedrake.bcs import BCBase
 from firedrake.functionspaceimpl import WithGeometry
 from ufl.core.expr import Expr
 
+from ..compat.solver import moved_condition
 from ..discretisation.boundary import Boundary, for_any_space
 from ..discretisation.forms import is_conforming
 from ..discretisation.scalars import is_real_space
 from ..discretisation.system import System
 from ..parallel.collective import anywhere, largest
 from ..quadrature.rule import Array
-from .fields import Indices, Mask, Part, components_of, fields_of, local_size, parts_that_are, same_space
+from .fields import Indices, Mask, Part, fields_of, local_size, parts_that_are, same_space, vector_components
 
 _SAME = 1e-10  # of the largest boundary value
 
@@ -37,18 +36,12 @@ class Piece:
 
     @property
     def places(self) -> Indices:
-        """Of what they fix, in a local vector of the whole space."""
+        """The fixed places, in a local vector of the whole space."""
         return self.part.places[self.boundary.fixed]
 
 
-def given_pieces(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[Piece]:
-    """The conditions on each field that has some."""
-    fields = by_field(space, bcs)
-    return [Piece(part, Boundary(part.space, own)) for part, own in zip(fields_of(space), fields, strict=True) if own]
-
-
 def by_field(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[list[fd.DirichletBC]]:
-    """The same as lists. Nothing is communicated."""
+    """Return the conditions on each field. Nothing is communicated."""
     fields: list[list[fd.DirichletBC]] = [[] for _ in space]
     for bc in bcs:
         own = bc.function_space()
@@ -62,12 +55,9 @@ def by_field(space: WithGeometry, bcs: Iterable[fd.DirichletBC]) -> list[list[fd
     return fields
 
 
-def fixed_mask(space: WithGeometry, pieces: list[Piece]) -> Mask:
-    """Which entries of a local vector they fix."""
-    mask = np.zeros(local_size(space), dtype=bool)
-    for piece in pieces:
-        mask[piece.places] = True
-    return mask
+def fixed_mask(space: WithGeometry, bcs: list[fd.DirichletBC]) -> Mask:
+    """Return a mask of the entries of a local vector that these conditions fix."""
+    return Conditions(fd.Function(space), bcs, [], inherit=False).fixed
 
 
 class Conditions:
@@ -80,9 +70,12 @@ class Conditions:
         self, u: fd.Function, bcs: list[fd.DirichletBC], operands: list[tuple[System, Expr]], inherit: bool
     ) -> None:
         space = u.function_space()
-        self._own = given_pieces(space, bcs)
+        pairs = zip(fields_of(space), by_field(space, bcs), strict=True)
+        self._own = [Piece(part, Boundary(part.space, own)) for part, own in pairs if own]
         self._operators = [(part, system) for system, operand in operands for part in parts_that_are(u, operand)]
-        self.fixed = fixed_mask(space, self._own)
+        self.fixed: Mask = np.zeros(local_size(space), dtype=bool)
+        for own in self._own:
+            self.fixed[own.places] = True
         self._inherited: list[tuple[Part, System]] = []
         for part, system in self._operators if inherit else []:
             if not anywhere(space.comm, self.fixed[part.places].any()) and (piece := _piece(part, system)):
@@ -90,11 +83,11 @@ class Conditions:
                 self.fixed[piece.places] = True
 
     def pieces(self) -> list[Piece]:
-        """All of them, with their present data."""
+        """Return the own and the inherited conditions, with their present data."""
         return [*self._own, *filter(None, (_piece(part, system) for part, system in self._inherited))]
 
     def are_contradicted(self) -> bool:
-        """Whether an operator on an operand's own space now fixes other unknowns, or to other values."""
+        """Return whether an operator on an operand's own space now fixes other unknowns, or to other values."""
         values = np.zeros(len(self.fixed))
         for piece in self.pieces():
             values[piece.places] = piece.boundary.values()
@@ -102,21 +95,18 @@ class Conditions:
         return any(_differ(system.boundary, self.fixed[part.places], values[part.places]) for part, system in own_space)
 
     def holding(self, u: fd.Function) -> list[fd.DirichletBC]:
-        """The conditions for Firedrake's solver. They hold ``u`` at the values that it has."""
+        """Return conditions for Firedrake's solver that keep ``u`` at the values that it has."""
         result = []
         for piece in self.pieces():
             for given in piece.boundary.bcs:
                 component = given.function_space().component
-                part = piece.part if component is None else components_of(piece.part)[component]
-                bc = copy.copy(given)  # with its class, which may have its own way to find the nodes
-                BCBase.__init__(bc, part.space, given.sub_domain)
-                bc.set_value(part.of(u))
-                result.append(bc)
+                part = piece.part if component is None else vector_components(piece.part)[component]
+                result.append(moved_condition(given, part.space, part.of(u)))
         return result
 
 
 def _piece(part: Part, system: System) -> Piece | None:
-    """The conditions of an operator on a part of the unknown, if that can take them."""
+    """Return the conditions of an operator on a part of the unknown, if that part can take them."""
     boundary = system.boundary
     if same_space(part.space, system.V):
         return Piece(part, boundary)

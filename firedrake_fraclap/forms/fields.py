@@ -9,33 +9,34 @@ from typing import TypeAlias
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import traverse_unique_terminals
 
 from ..compat.storage import Field, exchange_vectors, is_component, part_of, vector_layout, viewed_column
 from ..discretisation.scalars import is_real_space
 from ..parallel.collective import everyone, total
 from ..quadrature.rule import Array
-from .packing import components, tensor
 
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 
 
 def local_size(space: WithGeometry) -> int:
-    """The length of this rank's part of a PETSc vector. A number in ``"R"`` belongs to the first rank."""
+    """Return the length of this rank's part of a PETSc vector. A number in ``"R"`` belongs to the first rank."""
     return vector_layout(space).getLocalSize()
 
 
 def local_values(field: Field) -> Array:
-    """A copy of this rank's part of its PETSc vector. It does not use that, which a null space may have locked."""
+    """Return a copy of this rank's values, without the Function's PETSc vector, which a null space may have locked."""
     pairs = zip(field.dat, field.function_space(), strict=True)
     return np.concatenate([dat.data_ro.ravel()[: local_size(space)] for dat, space in pairs])
 
 
 def set_values(field: Field, values: Array) -> Field:
-    """The reverse."""
+    """Write a local vector into a Function, and return the Function."""
     for dat, space, where in zip(field.dat, field.function_space(), field_slices(field.function_space()), strict=True):
         own = field.comm.bcast(values[where]) if is_real_space(space) else values[where]
         data = dat.data_wo
@@ -45,22 +46,31 @@ def set_values(field: Field, values: Array) -> Field:
 
 
 def field_slices(space: WithGeometry) -> list[slice]:
-    """Where each field lies in a local vector."""
+    """Return where each field lies in a local vector."""
     ends = np.cumsum([0, *map(local_size, space)])
     return [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
 
 
+def embedded(size: int, places: Indices, values: Array | float) -> Array:
+    """Return a vector with these values at these places, and zero elsewhere."""
+    vector = np.zeros(size)
+    vector[places] = values
+    return vector
+
+
+def white_noise(space: WithGeometry) -> Array:
+    """Return a local vector of normal random numbers, the same at each call."""
+    return np.random.default_rng(space.comm.rank).standard_normal(local_size(space))
+
+
 def same_space(one: WithGeometry, other: WithGeometry) -> bool:
-    """Whether both have the same degrees of freedom."""
+    """Return whether two spaces have the same degrees of freedom."""
     return one.mesh() is other.mesh() and one.ufl_element() == other.ufl_element()
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A whole ``field`` of a space, or one ``component`` of it.
-
-    It has these ``places`` in a local vector, and these ``entries`` among the scalar values of a Function.
-    """
+    """A ``field`` of a space or one ``component`` of it, at ``places`` of a local vector and ``entries`` of a value."""
 
     space: WithGeometry
     field: int
@@ -69,13 +79,13 @@ class Part:
     entries: slice
 
     def of(self, function: fd.Function) -> fd.Function:
-        """The Function on it that shares the data of one on the whole space."""
+        """Return this part of a Function on the whole space, sharing its data."""
         function = function.sub(self.field) if len(function.function_space()) > 1 else function
         return function if self.component is None else part_of(function, self.component)
 
 
 def fields_of(space: WithGeometry) -> list[Part]:
-    """Its fields. There is one unless it is mixed."""
+    """Return the fields of a space. There is one unless it is mixed."""
     spaces = list(space) if len(space) > 1 else [space if space.parent is None else space.collapse()]
     ends = np.cumsum([0, *(each.value_size for each in spaces)])
     return [
@@ -84,8 +94,8 @@ def fields_of(space: WithGeometry) -> list[Part]:
     ]
 
 
-def components_of(field: Part) -> list[Part]:
-    """Those that have unknowns of their own, as in a ``VectorFunctionSpace``."""
+def vector_components(field: Part) -> list[Part]:
+    """Return a field's components if they have unknowns of their own, as in a ``VectorFunctionSpace``."""
     count, first = field.space.block_size, field.entries.start
     if count == 1 or count != field.space.value_size:
         return []
@@ -96,61 +106,60 @@ def components_of(field: Part) -> list[Part]:
 
 
 def parts_of(space: WithGeometry) -> list[Part]:
-    """Each field, followed by its components."""
-    return [part for field in fields_of(space) for part in (field, *components_of(field))]
+    """Return each field, followed by its components."""
+    return [part for field in fields_of(space) for part in (field, *vector_components(field))]
 
 
 def parts_that_are(function: fd.Function, expression: Expr) -> list[Part]:
-    """Those of a Function that an expression is no more than."""
-    entries, wanted = components(function), components(expression)
+    """Return the parts of a Function that are exactly this expression."""
+    entries, wanted = entries_of(function), entries_of(expression)
     parts = parts_of(function.function_space())
     return [
         each for each in parts if each.space.value_shape == expression.ufl_shape and entries[each.entries] == wanted
     ]
 
 
-def atoms_of(space: WithGeometry) -> list[Part]:
-    """The parts that have no parts. Each may have a unit of its own."""
-    return [atom for field in fields_of(space) for atom in components_of(field) or [field]]
+def components_of(space: WithGeometry) -> list[Part]:
+    """Return each scalar field, and each component of a vector field. Each may have a unit of its own."""
+    return [component for field in fields_of(space) for component in vector_components(field) or [field]]
 
 
-class Atoms:
-    """Reductions of a local vector over each atom of a space, on all ranks."""
+class Components:
+    """Reductions of a local vector over each component of a space, on all ranks."""
 
     def __init__(self, space: WithGeometry) -> None:
-        self.parts, self.comm = atoms_of(space), space.comm
-        self.labels = np.empty(local_size(space), dtype=np.intp)
-        """Indexing with these spreads a number for each atom over its unknowns."""
+        self.parts, self.comm = components_of(space), space.comm
+        self.labels = np.empty(local_size(space), dtype=np.intp)  # the component of each unknown
         for label, part in enumerate(self.parts):
             self.labels[part.places] = label
 
     @cached_property
     def noise(self) -> Array:
-        """Normal random numbers, which are the same for all atoms on one space."""
+        """Normal random numbers, which are the same for all components on one space."""
         noise = np.empty(len(self.labels))
         for part in self.parts:
             noise[part.places] = np.random.default_rng(self.comm.rank).standard_normal(len(part.places))
         return noise
 
     def sum(self, values: Array | Mask) -> Array:
-        """The sums."""
+        """Return the sum over each component."""
         return total(self.comm, np.bincount(self.labels, values, len(self.parts)))
 
     def mean(self, values: Array, among: Mask) -> Array:
-        """The means over some of the unknowns, or 0 where there are none."""
+        """Return each component's mean over the unknowns in ``among``, or 0 where there are none."""
         return self.sum(np.where(among, values, 0.0)) / np.maximum(self.sum(among), 1)
 
     def rms(self, values: Array, among: Mask) -> Array:
-        """The same for the root mean square."""
+        """Return each component's root mean square over the unknowns in ``among``."""
         with np.errstate(over="ignore"):
             return np.sqrt(self.mean(values**2, among))
 
     def gathered(self, columns: Sequence[Array]) -> Array:
-        """A small matrix, the same on all ranks, whose columns have the inner products of these vectors."""
+        """Return a small matrix, the same on all ranks, whose columns have the inner products of these vectors."""
         return np.vstack(everyone(self.comm, np.linalg.qr(np.transpose(columns), "r")))
 
     def largest(self, values: Array) -> Array:
-        """The largest magnitudes."""
+        """Return each component's largest magnitude."""
         own = [np.abs(values[part.places]).max(initial=0.0) for part in self.parts]
         return np.max(everyone(self.comm, own), axis=0)
 
@@ -168,23 +177,40 @@ class Overlap:
         return bool(self._pairs)
 
     def places(self) -> tuple[Indices, Indices]:
-        """In the local vector of the one, and in that of the other."""
+        """Return the shared places in the local vector of the one Function, and in that of the other."""
         own, theirs = (np.concatenate([pair[side].places for pair in self._pairs]) for side in (0, 1))
         return own, theirs
 
     def expression(self) -> Expr:
-        """The one, with what it shares written in terms of the other."""
-        entries, theirs = components(self._one), components(self._other)
+        """Return the one Function, with what it shares written in terms of the other."""
+        entries, theirs = entries_of(self._one), entries_of(self._other)
         for own, other in self._pairs:
             entries[own.entries] = theirs[other.entries]
         return tensor(entries, self._one.ufl_shape)  # type: ignore[attr-defined]
 
 
 def _storage(function: fd.Function) -> dict[tuple[int, int | None], Part]:
-    """Its atoms, by the identity of the data that holds each, and the column in that."""
+    """Return a Function's components, by the identity of the data that holds each, and the column in that data."""
     space, dat = function.function_space(), function.dat
     if is_component(function):
         parent, column = viewed_column(function)
         return {(id(parent), column): fields_of(space)[0]}
     dats = list(dat) if len(space) > 1 else [dat]
-    return {(id(dats[atom.field]), atom.component): atom for atom in atoms_of(space)}
+    return {(id(dats[component.field]), component.component): component for component in components_of(space)}
+
+
+def entries_of(expression: Expr) -> list[Expr]:
+    """Return the scalar entries of an expression, in order."""
+    return [expression[index] for index in np.ndindex(expression.ufl_shape)] if expression.ufl_shape else [expression]
+
+
+def tensor(entries: list[Expr], shape: tuple[int, ...]) -> Expr:
+    """Return the expression with these entries, as a terminal if it is one."""
+    if not shape:
+        return entries[0]
+    for terminal in traverse_unique_terminals(entries[0]):
+        has_shape = not isinstance(terminal, ufl.classes.MultiIndex | ufl.classes.Label)
+        if has_shape and terminal.ufl_shape == shape and entries_of(terminal) == entries:
+            return terminal
+    size = len(entries) // shape[0]
+    return ufl.as_tensor([tensor(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])])

@@ -1,6 +1,6 @@
 """Putting on the tape what Firedrake's own blocks do not see of ``A(u)``.
 
-They restore the Functions in a form, but not its Constants, and they know nothing of the operator's boundary data. So
+Those blocks restore a form's Functions, but not its Constants, and know nothing of the operator's boundary data. So
 ``A(u)`` holds a Function on ``"R"``, the marker. Each time it is taped, it gets the number of a record of all that.
 
 This assumes of pyadjoint that a floating type gets a new block and a new block variable each time that it becomes a
@@ -50,13 +50,13 @@ _numbers = itertools.count(1)
 
 
 class Marker(SavedByItsBlock):
-    """Its value is 0 for the present, and else the number of the ``record`` that it keeps alive."""
+    """A Function on ``"R"`` whose value is 0 for the present, and else the number of the ``record`` that it keeps alive."""
 
     record: Record | None = None
 
     @classmethod
     def live(cls, mesh: fd.MeshGeometry, make_call: Callable[[], Call], seen: list[Field]) -> Marker:
-        """One that adds a block whenever it becomes a dependency. The tape follows what is ``seen`` without it."""
+        """Return a marker that adds a block whenever it becomes a dependency. The tape follows ``seen`` without it."""
         for each in seen:
             tie_to_whole(each)
         space = fd.FunctionSpace(mesh, "R", 0)
@@ -64,13 +64,13 @@ class Marker(SavedByItsBlock):
 
 
 def record_of(marker: fd.Function) -> Record | None:
-    """That of a marker or of a copy of it, or ``None`` for the present."""
+    """Return the record of a marker or of a copy of one, or ``None`` for the present."""
     number = int(marker.dat.data_ro.item())
     return _records[number] if number else None
 
 
 class RecordBlock(Block):
-    """From the hidden dependencies to a marker."""
+    """The block from the operator's hidden dependencies to a marker."""
 
     def __init__(self, space: Any, make_call: Callable[[], Call], seen: list[Field]) -> None:
         super().__init__()
@@ -85,7 +85,7 @@ class RecordBlock(Block):
         return "FracLap data"
 
     def marker(self, values: list[Dependency]) -> Marker:
-        """With a new record of these values."""
+        """Return a marker with a new record of these values."""
         number = next(_numbers)
         marker = Marker(self._space, val=float(number))
         pairs = list(zip(self._hidden, values, strict=True))

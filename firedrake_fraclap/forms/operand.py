@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import islice
+from math import prod
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from firedrake.external_operators import AbstractExternalOperator, assemble_method
+from petsc4py import PETSc
 from ufl.algorithms import extract_arguments
 from ufl.algorithms.analysis import extract_base_form_operators, extract_type
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
@@ -24,7 +27,7 @@ from ..adjoint.tangents import tangents
 from ..checks import warn
 from ..compat.patches.components import tie_to_whole
 from ..compat.patches.lhs_rhs import LinearInArguments
-from ..compat.storage import Terminal, copy_of
+from ..compat.storage import Field, Terminal, copy_of, vector_layout
 from ..discretisation.forms import Forms
 from ..discretisation.loads import Source, check_expression, check_source
 from ..discretisation.scalars import is_real_function, scalar
@@ -32,10 +35,10 @@ from ..discretisation.terminals import LIVE, Values, has_arguments, terminals
 from ..operations.powers import Apply
 from ..operations.state import NOW, Snapshot, State
 from ..parallel.collective import anywhere, collectively
-from .full_matrix import full_matrix
+from .fields import entries_of, local_values, set_values, tensor
 from .marker import NO_DERIVATIVE, Marker, record_of
-from .packing import pack, unpack
 
+_LARGEST_FULL = 1500
 _FULL = (
     "the Jacobian of A(u) is being assembled as a full matrix, column by column. That is slow, and PETSc fails unless "
     "the form has a term in u beside it; use FractionalSolver, or solver_parameters=MATFREE_PARAMETERS"
@@ -46,7 +49,7 @@ _NOT_LINEAR = (
 
 
 class OperatorData:
-    """What ties the UFL nodes of one operator to it.
+    """The state and the operation that the UFL nodes of one operator share.
 
     ``settings`` are the Functions and Constants that ``L`` and ``s`` depend on. A node holds them beside ``u``, so
     that UFL and the tape see them, and can replace and differentiate them. The ``marker`` stands for the rest.
@@ -59,33 +62,33 @@ class OperatorData:
         self.settings = [each for each in everything if isinstance(each, Terminal) and each is not mesh.coordinates]
         functions = [each for each in self.settings if isinstance(each, fd.Function)]
         self.marker = Marker.live(mesh, lambda: Call(state, operation, None), seen=functions)
-        self.snapshot, self.power = NOW, scalar("s", operation.s)
-        """As a node was last evaluated, which is what a preconditioner must follow."""
+        self.snapshot, self.power = NOW, scalar("s", operation.s)  # of the last evaluation, for a preconditioner
 
     def __repr__(self) -> str:
         return "FracLap"  # a form's text must be the same on all ranks
 
     def node(self, u: Expr) -> FractionalOperand:
-        """``A(u)``."""
+        """Return ``A(u)``. All goes into one vector, for UFL finds the mesh of an external operator only with one operand."""
         for each in terminals(u):
             tie_to_whole(each)
-        operand = pack([u, *self.settings, self.marker])
+        operand = ufl.as_vector([entry for each in (u, *self.settings, self.marker) for entry in entries_of(each)])
         kind = LinearOperand if has_arguments(u) else FractionalOperand
         return kind(operand, function_space=self.state.system.V, operator_data=self)
 
     def unpack(self, vector: Expr) -> tuple[Expr, list[Expr], Expr]:
-        """What stands for ``u``, the settings and the marker in a node's operand, or in a change of it."""
+        """Return ``u``, the settings and the marker from a node's operand, or from a change of that operand."""
         shapes = [self.state.system.V.value_shape, *(each.ufl_shape for each in self.settings), ()]
-        u, *settings, marker = unpack(vector, shapes)
+        entries = iter(entries_of(vector))
+        u, *settings, marker = (tensor(list(islice(entries, prod(shape))), shape) for shape in shapes)
         return u, settings, marker
 
     def source(self, u: Expr, values: Values) -> Source:
-        """An expression as a checked source, under the mass form with these values."""
+        """Return an expression as a checked source, under the mass form with these values."""
         with collectively(self.state.comms.world):
             return check_source("u", u, self.state.system.forms.at(values))
 
     def restored(self, operand: Expr) -> tuple[Values, Values]:
-        """The stand-ins of the settings in a node's operand, and the replacements that make its ``u`` agree.
+        """Return the replacements of the settings in a node's operand, and those that make its ``u`` agree.
 
         The tape restores the Functions in an operand, but neither its Constants nor a change that it has not seen.
         """
@@ -100,7 +103,7 @@ class OperatorData:
 
     @contextmanager
     def at(self, operand: Expr) -> Iterator[Linearisation]:
-        """The call in the state that a node's operand describes."""
+        """Yield the call in the state that a node's operand describes."""
         u, _, marker = self.unpack(operand)
         record, (values, corrected) = record_of(marker), self.restored(operand)
         u = corrected(u)
@@ -119,7 +122,7 @@ class FractionalOperand(AbstractExternalOperator):
 
     @property
     def u(self) -> Expr:
-        """What the operator acts on."""
+        """The expression that the operator acts on."""
         return self.operator_data.unpack(self.ufl_operands[0])[0]
 
     def assemble(self, assembly_opts: Any = None) -> Any:
@@ -143,8 +146,8 @@ class FractionalOperand(AbstractExternalOperator):
         (argument,) = extract_arguments(direction)
         warn(_FULL, UserWarning)
         if argument.number() == 0:
-            return full_matrix(self.arguments(), lambda adjoint: self._gradient(adjoint, direction))
-        return full_matrix(self.arguments(), lambda step: self._tangent(ufl.replace(direction, {argument: step})))
+            return _full_matrix(self.arguments(), lambda adjoint: self._gradient(adjoint, direction))
+        return _full_matrix(self.arguments(), lambda step: self._tangent(ufl.replace(direction, {argument: step})))
 
     def _tangent(self, direction: Expr) -> fd.Function:
         data = self.operator_data
@@ -168,7 +171,7 @@ class FractionalOperand(AbstractExternalOperator):
         return gradient
 
     def _changes(self, direction: Expr) -> tuple[Expr, list[tuple[Terminal, Expr]]]:
-        """The change of ``u``, and each setting that changes with its change."""
+        """Return the change of ``u``, and each setting that changes with its change."""
         u, changes, marker = self.operator_data.unpack(direction)
         if not isinstance(marker, Zero):
             raise NotImplementedError(NO_DERIVATIVE)
@@ -188,30 +191,30 @@ class LinearOperand(LinearInArguments, FractionalOperand):
 
 
 def check_operand(u: Expr | float, forms: Forms) -> Expr:
-    """``u`` as the operand of ``A(u)``. It may be linear in a trial function."""
+    """Return ``u`` as the operand of ``A(u)``, or raise. It may be linear in a trial function."""
     if isinstance(u, Expr) and has_arguments(u):
         trial, *others = extract_type(u, ufl.Argument, base_form_op_as_expr=True)
         if others or trial.number() != 1:
             raise ValueError("u contains a test function; A is symmetric, so let it act on the other factor")
-        stand_in = ufl.replace(u, {trial: fd.Function(trial.function_space())})
+        replacement = ufl.replace(u, {trial: fd.Function(trial.function_space())})
         try:
-            check_form_arity(fd.inner(u, stand_in) * fd.dx(forms.V.mesh()), (trial,))
+            check_form_arity(fd.inner(u, replacement) * fd.dx(forms.V.mesh()), (trial,))
         except ArityMismatch as error:
             raise ValueError("u must be linear in its trial function; use a Function, and solve F == 0") from error
-        check_expression("u", stand_in, forms.V)
+        check_expression("u", replacement, forms.V)
         return u
     return check_expression("u", u, forms.V)
 
 
 def operands_in(item: object) -> list[FractionalOperand]:
-    """The nodes in an expression or a form, which differentiation may have turned into a tree of actions and sums."""
+    """Return the ``A(·)`` in an expression or a form, which may have become a tree of actions and sums."""
     if isinstance(item, ufl.Form | Expr):
         return [node for node in extract_base_form_operators(item) if isinstance(node, FractionalOperand)]
     return [node for operand in getattr(item, "ufl_operands", ()) for node in operands_in(operand)]
 
 
 def like(live: Terminal, given: Expr) -> Terminal:
-    """What has been put in the place of ``live``, as an object of the same kind."""
+    """Return ``given``, the replacement of ``live``, as a Constant or a Function like ``live``."""
     if isinstance(live, fd.Constant):
         if isinstance(given, fd.Constant):
             return given
@@ -221,3 +224,20 @@ def like(live: Terminal, given: Expr) -> Terminal:
         return given
     function = copy_of(live)
     return function.assign(given) if is_real_function(live) else function.interpolate(given)
+
+
+def _full_matrix(arguments: tuple[ufl.Argument, ...], apply: Callable[[Field], Field]) -> fd.Matrix:
+    """Return the matrix whose columns are the results of ``apply`` on the basis of the second argument's space."""
+    spaces = [argument.function_space() for argument in arguments]
+    (_, rows), (local_columns, columns) = sizes = [vector_layout(space).getSizes() for space in spaces]
+    if max(rows, columns) > _LARGEST_FULL:
+        raise ValueError(
+            f"the Jacobian of A(u) is a full matrix, and is not assembled for over {_LARGEST_FULL} unknowns; pass "
+            'solver_parameters=firedrake_fraclap.MATFREE_PARAMETERS, or at least "mat_type": "matfree"'
+        )
+    unit, owned = fd.Function(spaces[1]), np.arange(*vector_layout(spaces[1]).getOwnershipRange())
+    values = np.column_stack([local_values(apply(set_values(unit, 1.0 * (owned == j)))) for j in range(columns)])
+    matrix = PETSc.Mat().createAIJ(sizes, nnz=(local_columns, columns - local_columns), comm=spaces[0].comm)
+    matrix.setValues(range(*matrix.getOwnershipRange()), range(columns), values)
+    matrix.assemble()
+    return fd.Matrix(arguments, matrix)

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
 
 import firedrake as fd
 import numpy as np
-import petsctools
 from pyadjoint import get_working_tape
 from pyadjoint.block_variable import BlockVariable
 from ufl.domain import extract_domains
@@ -28,11 +27,12 @@ from ..forms.fields import local_values, set_values
 from ..forms.marker import NO_DERIVATIVE, Marker
 from ..forms.operand import operands_in
 from ..quadrature.rule import Array
+from . import attempts
 from .bounds import Bounds
-from .dirichlet import Dirichlet, impose
-from .equation import Equation
+from .equation import Dirichlet, Equation, impose
 from .newton import Newton
 from .nullspace import functions_of
+from .options import Options
 
 _NO_NULL_SPACE = 'FractionalSolver has no derivative with respect to a null vector; use a multiplier on "R" instead'
 _STOPPED_SHORT = "a fixed number of Newton steps, as under ksponly, has no derivative; let the solve converge"
@@ -42,10 +42,10 @@ _INEXACT = (
 )
 
 
-class Twin:
+class ReplaySolver:
     """A solver for the same equation in copies of its Functions and Constants, which a replay may overwrite."""
 
-    def __init__(self, equation: Equation, chain: Chain, conditions: Conditions, options: Mapping[str, Any]) -> None:
+    def __init__(self, equation: Equation, chain: Chain, conditions: Conditions, options: Options) -> None:
         self._equation, self._conditions, self._options = equation, conditions, options
         markers = [node.operator_data.marker for node in operands_in(equation.Jp)]
         in_Jp = [each for each in terminals(equation.Jp) if not among(each, markers)]
@@ -53,53 +53,53 @@ class Twin:
 
     @cached_property
     def newton(self) -> Newton:
-        """Made when the tape first needs it."""
-        equation, prefix = self._equation, petsctools.OptionsManager({}, default_prefix="fractional").options_prefix
+        """The solver on the copies, which is made when the tape first needs it."""
+        equation = self._equation
         # In their own order, the copies share the originals' kernels.
         originals = sorted((each for each in self.inputs if isinstance(each, Terminal)), key=lambda each: each.count())
         self._copies = Values((each, copy_of(each)) for each in originals)
         chain = Chain(equation.F, equation.u, equation.form_compiler_parameters, self._copies)
-        return Newton(equation, chain, self._conditions, (self._options, prefix), self._copies)
+        return Newton(equation, chain, self._conditions, self._options.with_own_prefix(), self._copies)
 
     def take(self, values: Values) -> Newton:
-        """Give the copies these values."""
+        """Give the copies these values, and return their solver."""
         newton = self.newton
         for each in self.inputs:
             if isinstance(each, fd.Constant):
                 self._copies(each).assign(values(each))
             elif isinstance(each, Field):
                 write(self._copies(each), values(each))
-        for link in newton.chain.links:
-            link.float_values = values
+        for call in newton.chain.calls:
+            call.float_values = values
         return newton
 
 
 class SolverBlock(RefusingBlock):
-    """Make it before the solve, and :meth:`finish` it after one that succeeded.
+    """The tape's record of one solve. It is made before the solve, and :meth:`finish` adds it after a success.
 
     An input may have several roles: in the equation, in Dirichlet data, and as a bound. The unknown's own input is its
     value before the solve. That has no role in the equation, where it is only the first guess.
     """
 
     def __init__(
-        self, equation: Equation, chain: Chain, data: list[Dirichlet], bounds: Bounds | None, twin: Twin
+        self, equation: Equation, chain: Chain, data: list[Dirichlet], bounds: Bounds | None, replay: ReplaySolver
     ) -> None:
         super().__init__()
-        self._u, self._data, self._bounds, self._twin = equation.u, data, bounds, twin
+        self._u, self._data, self._bounds, self._replay = equation.u, data, bounds, replay
         self._in_equation = chain.dependencies
         self._in_boundary = terminals(*(expression for each in data for expression in each.expressions))
         self._meshes = unique(
-            [*extract_domains(chain.plain_form), *(link.state.system.V.mesh() for link in chain.links)]
+            [*extract_domains(chain.plain_form), *(call.state.system.V.mesh() for call in chain.calls)]
         )
         self._null = [*functions_of(equation.nullspace), *functions_of(equation.transpose_nullspace)]
         self._inputs: list[Dependency] = unique(
-            [*twin.inputs, *self._in_boundary, *(bounds or ()), *self._null, *map(geometry, self._meshes)]
+            [*replay.inputs, *self._in_boundary, *(bounds or ()), *self._null, *map(geometry, self._meshes)]
         )
         self._chain = chain
         self._values = Inputs(self, self._inputs, followed=[*self._in_boundary, *self._null])
 
     def finish(self, newton: Newton) -> None:
-        """Put it on the tape, with the settings that the solve had."""
+        """Put the block on the tape, with the settings that the solve had."""
         snes, self._has_stopped_short = newton.snes, newton.has_stopped_short
         self._snes_tolerances, self._ksp_tolerances = snes.getTolerances(), snes.ksp.getTolerances()
         self._line_search = snes.getLineSearch().getType() or "basic"
@@ -113,25 +113,25 @@ class SolverBlock(RefusingBlock):
         if self._chain.has_unknown_weight:
             raise NotImplementedError(_INEXACT)
         with self._at(inputs) as (values, newton):
-            newton.solve(self._limits(values), values)
+            attempts.solve(newton, self._limits(values), values)
         return checkpoint(newton.u.copy(deepcopy=True))
 
     def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
-        """With ``Jᵀ λ = a`` on the free unknowns, the gradient is ``-λ·∂F``, and ``a - Jᵀ λ`` by the held values."""
+        """Solve ``Jᵀ λ = a`` on the free unknowns. The gradient is ``-λ·∂F``, and ``a - Jᵀ λ`` by constrained values."""
         wanted = {index: self._inputs[index] for index, _ in relevant if self._has_role(self._inputs[index])}
         if self._all_asked:
             wanted = {index: each for index, each in wanted.items() if not self._refusal(each)}
         if not wanted:
             return {}
-        with self._linearised(inputs, list(wanted.values())) as (values, newton, actives):
+        with self._linearised(inputs, list(wanted.values())) as (values, newton):
             adjoint = newton.krylov.null.dual(local_values(adj_inputs[0]))
-            multiplier = newton.linear.solve(adjoint, transposed=True)
-            by_held = adjoint - newton.jacobian(multiplier, transposed=True)
+            multiplier = newton.solve_linear(adjoint, transposed=True)
+            by_constrained = adjoint - newton.jacobian(multiplier, transposed=True)
             data = [
                 each for each in self._data if any(among(one, terminals(*each.expressions)) for one in wanted.values())
             ]
             in_equation = [each for each in wanted.values() if among(each, self._in_equation)]
-            in_equation += [each.target(newton.chain) for each in data if each.link is not None]
+            in_equation += [each.target(newton.chain) for each in data if each.call is not None]
             negative = set_values(fd.Function(self._u.function_space()), -multiplier)
             found = Values(zip(in_equation, newton.chain.gradients(in_equation, negative), strict=True))
             gradients = {}
@@ -139,11 +139,11 @@ class SolverBlock(RefusingBlock):
                 gradient = found(each) if among(each, in_equation) else zero_gradient(each)
                 for one in data:
                     if among(each, terminals(*one.expressions)):
-                        weights = by_held if one.link is None else local_values(found(one.target(newton.chain)))
+                        weights = by_constrained if one.call is None else local_values(found(one.target(newton.chain)))
                         gradient += _derivatives(one, values).gradient(values(each), weights[one.places])
-                for bound, active in zip(self._bounds or (), actives, strict=False):
+                for bound, active in zip(self._bounds or (), newton.box.active, strict=False):
                     if bound is each:
-                        gradient += set_values(zero_gradient(each), by_held * active)
+                        gradient += set_values(zero_gradient(each), by_constrained * active)
                 gradients[index] = gradient
         return gradients
 
@@ -153,25 +153,25 @@ class SolverBlock(RefusingBlock):
         return prepared.get(idx)
 
     def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> fd.Function:
-        """``J δu = -δF`` on the free unknowns, with the change of their data on the held ones."""
+        """Solve ``J δu = -δF`` on the free unknowns, with the change of their data on the constrained ones."""
         pairs = zip(self._inputs, tlm_inputs, strict=True)
         directions = [(each, direction) for each, direction in pairs if direction is not None and self._has_role(each)]
-        with self._linearised(inputs, [each for each, _ in directions]) as (values, newton, actives):
+        with self._linearised(inputs, [each for each, _ in directions]) as (values, newton):
             directions = [(each, tangent_of(each, direction)) for each, direction in directions]
             change: Array = np.zeros(len(newton.fixed))
             in_equation = [(each, direction) for each, direction in directions if among(each, self._in_equation)]
             for one in self._data:
                 own = [(values(each), step) for each, step in directions if among(each, terminals(*one.expressions))]
-                if own and one.link is None:
+                if own and one.call is None:
                     change[one.places] = _derivatives(one, values).tangent(own)
                 elif own:
                     target = one.target(newton.chain)
                     vector = one.boundary.join(np.zeros(len(one.boundary.free)), _derivatives(one, values).tangent(own))
                     in_equation.append((target, set_values(fd.Function(target.function_space()), vector)))
-            for bound, active in zip(self._bounds or (), actives, strict=False):
+            for bound, active in zip(self._bounds or (), newton.box.active, strict=False):
                 change += sum(local_values(direction) * active for each, direction in directions if each is bound)
             load = local_values(newton.chain.tangent(in_equation)) + newton.jacobian(change)
-            change = newton.krylov.null(change - newton.linear.solve(load, transposed=False))
+            change = newton.krylov.null(change - newton.solve_linear(load, transposed=False))
         return set_values(fd.Function(self._u.function_space()), change)
 
     def evaluate_hessian_component(self, *others: Any) -> None:
@@ -181,9 +181,9 @@ class SolverBlock(RefusingBlock):
         )
 
     def _has_role(self, dependency: Dependency) -> bool:
-        """Whether the solution depends on it, as it does not on the first guess or on ``Jp``."""
+        """Return whether the solution depends on an input, as it does not on the first guess or on ``Jp``."""
         roles = [*self._in_equation, *self._in_boundary, *self._null, *(self._bounds or ())]
-        return among(dependency, roles) or not among(dependency, self._twin.inputs)
+        return among(dependency, roles) or not among(dependency, self._replay.inputs)
 
     def _refusal(self, dependency: Dependency) -> str | None:
         if isinstance(dependency, Marker):
@@ -197,12 +197,12 @@ class SolverBlock(RefusingBlock):
 
     @contextmanager
     def _at(self, inputs: list[Any]) -> Iterator[tuple[Values, Newton]]:
-        """The tape's values, and the twin with those."""
+        """Yield the tape's values, and the replay solver with those values."""
         values = self._values(inputs)
         with ExitStack() as stack:
             for mesh in self._meshes:
                 stack.enter_context(values.on_mesh(mesh))
-            newton = self._twin.take(values)
+            newton = self._replay.take(values)
             data = [each.boundary.values_of(list(map(values, each.expressions))) for each in self._data]
             newton.snes.setTolerances(*self._snes_tolerances)
             newton.snes.ksp.setTolerances(*self._ksp_tolerances)
@@ -211,8 +211,8 @@ class SolverBlock(RefusingBlock):
             yield values, newton
 
     @contextmanager
-    def _linearised(self, inputs: list[Any], moved: list[Dependency]) -> Iterator[tuple[Values, Newton, Any]]:
-        """The same at the solution, with the places where each bound is active."""
+    def _linearised(self, inputs: list[Any], moved: list[Dependency]) -> Iterator[tuple[Values, Newton]]:
+        """Yield the tape's values, and the replay solver linearised at the taped solution."""
         if self._has_stopped_short or not self._chain.has_exact_jacobian:
             raise NotImplementedError(_STOPPED_SHORT if self._has_stopped_short else _INEXACT)
         for each in moved:
@@ -221,11 +221,8 @@ class SolverBlock(RefusingBlock):
         with self._at(inputs) as (values, newton):
             require_kept(self.get_outputs())
             newton.u.assign(self.get_outputs()[0].saved_output)
-            yield (
-                values,
-                newton,
-                newton.linearise_solution(self._limits(values), values).active,
-            )
+            newton.linearise_solution(self._limits(values), values)
+            yield values, newton
 
 
 def _derivatives(data: Dirichlet, values: Values) -> BoundaryDerivatives:

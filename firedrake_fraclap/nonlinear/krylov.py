@@ -15,27 +15,27 @@ from ..forms.jacobian import Jacobian, Responses
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
-from .nullspace import Projection
+from .deflation import Deflation
+from .forcing import LEAST, REACHABLE, targets
+from .nullspace import Projection, operator_null_vectors
 from .options import LEAST_ATOL
 from .preconditioning import LinearFailure, Preconditioning, Progress
 from .shells import Shell, shell
 from .stopping import Stopping
 
-DEFAULT_RTOL = 1e-8
-"""While the KSP has this tolerance, and no option gave it, each solve gets the one that the stopping test needs."""
-
-_JUMP = 100  # an atom whose scale grows by this may have passed the step on to another
+_DEFAULT_RTOL = 1e-8  # while the KSP has this, and no option gave it, each solve gets what the stopping test needs
+_JUMP = 100  # a component whose scale grows by this may have passed the step on to another
 _MOST_REFINEMENTS = 50
 _LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
 _MARGIN = 0.5  # of the goal, which the error of such a product may reach
 _DRIFT, _LEAST_DRIFT = 100, 1e-6  # a true residual may be this multiple of the goal, or of this share of the load
 _BY_NORM = (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
-_UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights would destroy
+_UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights and deflation destroy
 
 
 class Krylov:
-    """``W Qᵀ J Π x = W Qᵀ r`` on the unknowns that are not held, or the same with ``Jᵀ``, and ``Π`` and ``Q`` swapped.
+    """``W Qᵀ J Π x = W Qᵀ r`` on the free unknowns, or the system with ``Jᵀ``, in which ``Π`` and ``Q`` are swapped.
 
     ``Π`` takes the ``null`` space away, and ``Q`` the ``left_null`` space. ``W`` makes the Krylov method's norm that of
     the stopping test, so that no unit can hide an equation from it. The user's preconditioner sees none of these.
@@ -47,32 +47,34 @@ class Krylov:
         self.jacobian, self._preconditioning, self._ksp = jacobian, preconditioning, ksp
         self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
         self.null = self.left_null = Projection(jacobian.space, [])
-        self.guard, self.members = preconditioning.guard, preconditioning.members
-        self._posed: tuple[Stopping, Array, PETSc.Vec, bool, bool] | None = None
+        self.guard, self._agreed, self.was_loose = preconditioning.guard, jacobian.chain.agreed, False
+        self._posed: tuple[Stopping, PETSc.Vec, bool, bool] | None = None
         self.matrix = shell(jacobian.space, lambda *given: own.guard(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
         self._rest()
         if chooses_rtol:
-            ksp.setTolerances(rtol=DEFAULT_RTOL)
+            ksp.setTolerances(rtol=_DEFAULT_RTOL)
 
     @property
     def free(self) -> Mask:
-        """The unknowns that are not held."""
-        return ~self._preconditioning.held
+        """A mask of the unknowns that are not constrained."""
+        return ~self._preconditioning.constrained
 
     @contextmanager
-    def in_place(self, transposed: bool = False, is_judged: bool = True, may_be_loose: bool = False) -> Iterator[None]:
-        """For one solve, in which the KSP has this system's preconditioner around the user's.
+    def in_place(
+        self, transposed: bool = False, is_judged: bool = True, may_be_loose: bool = False, is_deflated: bool = False
+    ) -> Iterator[None]:
+        """Wrap the user's preconditioner for one run, whose linear solves ``may_be_loose``; ``was_loose`` says if one was.
 
-        Its linear solves ``may_be_loose`` where a Newton step cannot use more. ``was_loose`` then says if one was.
         If the result ``is_judged``, the KSP loses its ``atol``, whose scale need not be the problem's.
         """
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
-        if ksp.getType() == "preonly":  # it stands for an exact solve, which no preconditioner gives here
-            ksp.setType("fgmres")
+        if ksp.getType() == "preonly":
+            ksp.setType(self._preconditioning.options.replace("preonly", "preonly"))
         self._atol = min(self._tolerances[1], LEAST_ATOL) if is_judged else self._tolerances[1]
-        self._is_judged = is_judged
-        self._is_forcing = self._chooses_rtol and self._tolerances[0] == DEFAULT_RTOL
+        self._is_judged, self._is_deflated = is_judged, is_deflated
+        self._is_symmetric = not any(name in ksp.getType() for name in _UNSYMMETRIC_METHODS)
+        self._is_forcing = self._chooses_rtol and self._tolerances[0] == _DEFAULT_RTOL
         self.guard.error = self._posed = None
         self._may_be_loose, self.was_loose = may_be_loose and self._is_forcing, False
         self._first_norm, self._preconditioning.is_flexible = 0.0, ksp.getType() in _FLEXIBLE_METHODS
@@ -88,66 +90,69 @@ class Krylov:
             self._rest()
 
     def _rest(self) -> None:
-        """Between solves the matrix is the plain Jacobian."""
+        """Make the matrix the plain Jacobian, as it is between runs."""
         self._weights: Array = np.ones(len(self.free))
         self._ignored: Array = np.zeros(len(self.free))
         self._is_iterating = self._may_relax = self.transposed = False
+        self._deflation: Deflation | None = None
+        self._step_terms: Array | None = None
 
     def consistent(self, load: Array) -> Array:
-        """``Qᵀ load``."""
+        """Return ``Qᵀ load``."""
         free = ~self._preconditioning.fixed
         return self._projections(self.transposed)[0].dual(load * free) * free
 
     def visible(self, residual: Array) -> Array:
-        """What PETSc gets of a consistent residual."""
+        """Return what PETSc gets of a consistent residual: weighted, and without the components that are solved."""
         return self._weights * (residual - self._ignored)
 
-    def pose(self, stopping: Stopping, residual: Array, vector: PETSc.Vec, may_weigh: bool, may_relax: bool) -> None:
-        """The next solve is for this judged residual, of which PETSc has the visible part in ``vector``.
+    def pose(self, test: Stopping, vector: PETSc.Vec, may_weigh: bool, may_relax: bool) -> None:
+        """Pose the next solve for a residual that PETSc has in ``vector``. It ``may_relax`` if a test will follow."""
+        self._posed = test, vector, may_weigh, may_relax
 
-        It ``may_relax`` if the test is applied to its result.
-        """
-        self._posed = stopping, residual, vector, may_weigh, may_relax
+    def with_step_terms(self, test: Stopping) -> Stopping:
+        """Return the test, widened by the terms that were measured for a step of this run."""
+        return test if self._step_terms is None else test.widened(self._step_terms)
 
     def operator(self, x: Array, transposed: bool, tol: float = 0.0) -> Array:
-        """``Qᵀ J Π x`` or its transpose."""
+        """Return ``Qᵀ J Π x``, or the transposed product."""
         return self._product(x, transposed, tol)[0]
 
-    def solve(
-        self, load: Array, stopping: Stopping, check: Callable[[Stopping, Array], None]
-    ) -> tuple[Array, Stopping]:
-        """Inside :meth:`in_place`, solve and refine until the test is met. ``check`` sees each residual first."""
-        load, (x, step) = self.consistent(load) * self.free, (np.zeros(len(load)), None)
+    def solve(self, load: Array, test: Stopping, check: Callable[[Krylov, Stopping], None]) -> tuple[Array, Stopping]:
+        """Solve and refine, inside :meth:`in_place`, until the test is met. ``check`` sees each residual first."""
+        load, x, step = self.consistent(load) * self.free, np.zeros(len(load)), None
         self._ksp.reset()  # it may have been used on an inactive set
         self._ksp.setOperators(self.matrix, self.matrix)
         solution, right = self.matrix.createVecs()
+        if self._is_deflated and not self._is_symmetric:
+            vectors = operator_null_vectors(self.jacobian, self.free)
+            self._deflation = Deflation(self.jacobian, self.transposed, vectors, self.operator)
         for _ in range(_MOST_REFINEMENTS):
             product, responses = self._product(x, self.transposed, tol=0.0)
-            residual = load - product
-            stopping = stopping.after(x, residual, responses, self.free, step)
-            if stopping.is_solved:
-                return x, stopping
-            check(stopping, residual)
-            right.array[:] = self.visible(residual)
-            self.pose(stopping, residual, right, may_weigh=True, may_relax=True)
-            solution.zeroEntries()
-            self._ksp.solve(right, solution)
+            test = self.with_step_terms(test).after(x, load - product, responses, self.free, step)
+            if test.is_solved:
+                return x, test
+            check(self, test)
+            right.array[:] = self.visible(test.residual)
+            self.pose(test, right, may_weigh=True, may_relax=True)
+            try:
+                self._ksp.solve(right, solution)
+            except PETSc.Error as error:
+                self.guard.keep(error)
             if self.guard.error is not None:
                 raise self.guard.error
             if (reason := self._ksp.getConvergedReason()) < 0:
-                if stopping.is_at_floor:
-                    return x, stopping
+                if test.is_at_floor:
+                    return x, test
                 raise LinearFailure(f"the linearised solve stopped with {reason_name(reason)}")
-            step = solution.array_r.copy()
+            step = self._agreed(solution.array_r.copy())
             x = x + step
-        raise ConvergenceError(
-            f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the linear solver"
-        )
+        raise ConvergenceError(f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the KSP")
 
     def _product(self, x: Array, transposed: bool, tol: float) -> tuple[Array, Responses]:
         rows, columns = self._projections(transposed)
-        product, responses = self.jacobian.product(self.members(columns(x * self.free)), transposed, tol)
-        return rows.dual(self.members(product) * self.free) * self.free, responses
+        product, responses = self.jacobian.product(self._agreed(columns(x * self.free)), transposed, tol)
+        return rows.dual(self._agreed(product) * self.free) * self.free, responses
 
     def _projections(self, transposed: bool) -> tuple[Projection, Projection]:
         return (self.null, self.left_null) if transposed else (self.left_null, self.null)
@@ -162,7 +167,7 @@ class Krylov:
         return np.where(self.free, self._weights * self.operator(x, self.transposed, tol), x)
 
     def _progress(self) -> Progress | None:
-        """That of the KSP, while it iterates."""
+        """Return the progress of the KSP, while it iterates."""
         ksp = self._ksp
         if not self._is_iterating:
             return None
@@ -171,7 +176,7 @@ class Krylov:
         return Progress(iteration, norm, max(rtol * self._first_norm, atol))
 
     def _invert(self, load: Array, transposed: bool) -> Array:
-        """The user's preconditioner between the projections."""
+        """Apply the user's preconditioner between the projections."""
         rows, columns = self._projections(transposed)
         return columns(self._preconditioning(rows.dual(load), transposed)) * self.free
 
@@ -180,28 +185,33 @@ class Krylov:
             return np.where(self.free, self._invert(y, not self.transposed) / self._weights, y)
         self._preconditioning.progress = self._progress()
         try:
-            return np.where(self.free, self._invert(y / self._weights, self.transposed), y)
+            x = self._invert(load := y / self._weights, self.transposed)
         finally:
             self._preconditioning.progress = None
+        if self._deflation is not None:
+            x = self._projections(self.transposed)[1](self._deflation(x, load))
+        return np.where(self.free, x, y)
 
     def _prepare(self, right: PETSc.Vec, rows: Shell) -> None:
-        """Choose the weights and the tolerance. Atoms that are solved are left as they are, with their noise."""
+        """Choose the weights and the tolerance. Components that are solved are left as they are, with their noise."""
         if self._posed is None:
             return
-        (stopping, residual, vector, may_weigh, may_relax), self._posed = self._posed, None
-        labels = self.jacobian.atoms.labels
-        unsolved = self.consistent(residual * (self.free & (stopping.is_solved | ~stopping.solved[labels])))
-        if stopping.has_grown:
-            self._measure(stopping, unsolved)
-        weights, needed, useful = stopping.targets()
+        (test, vector, may_weigh, may_relax), self._posed = self._posed, None
+        residual, labels = test.residual, self.jacobian.components.labels
+        unsolved = self.consistent(residual * (self.free & (test.is_solved | ~test.solved[labels])))
+        if test.has_grown:
+            test = self._measure(test, unsolved)
+        weights, needed, useful = targets(test)
         rtol = max(needed, useful) if may_relax and self._may_be_loose else needed
         self.was_loose |= rtol > needed
-        self._may_relax = may_relax and self._preconditioning.is_flexible and stopping.is_falling
+        is_falling = test.number == 0 or test.reduction < LEAST  # inexact products may be why a step gained little
+        self._may_relax = may_relax and self._preconditioning.is_flexible and is_falling
         (given_rtol, _, *others), atol = self._tolerances, self._atol  # under bounds PETSc has reset them
-        self._ksp.setTolerances(rtol if self._is_forcing else given_rtol, atol, *others)
+        rtol = REACHABLE if self._is_deflated else rtol if self._is_forcing else given_rtol
+        self._ksp.setTolerances(rtol, atol, *others)
         if not may_weigh:
             return
-        if not any(name in self._ksp.getType() for name in _UNSYMMETRIC_METHODS):
+        if self._is_symmetric:
             weights = np.ones(len(weights))
         # A line search goes on from the norm that it had.
         before = self.norm(self.visible(residual)) or self.norm(residual)
@@ -212,33 +222,31 @@ class Krylov:
         right.array[:] = vector.array_r[rows.rows]
 
     def _confirm(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Where no test follows, for the KSP's own norm can lose touch with the true one.
-
-        That happens in a flexible method, and in a norm that is taken through a preconditioner without the operators.
-        """
+        """Check the true residual where no test follows, if the KSP is flexible or its norm misses the operators."""
         ksp, (rtol, atol, _, _) = self._ksp, self._ksp.getTolerances()
         is_doubtful = self._preconditioning.is_flexible or self._preconditioning.is_blind(self._preconditioning.pc)
         if self._is_judged or not is_doubtful or ksp.getConvergedReason() not in _BY_NORM:
             return
-        residual, tols = right.duplicate(), [link.state.settings.tol for link in self.jacobian.links]
+        residual, tols = right.duplicate(), [call.state.settings.tol for call in self.jacobian.calls]
         ksp.getOperators()[0].mult(solution, residual)
         residual.aypx(-1.0, right)
         if not residual.norm() <= _DRIFT * (atol + max(rtol, _LEAST_DRIFT, *tols) * right.norm()):
             raise LinearFailure("the linear solver claims a residual that its solution does not have; try `Jp`")
 
-    def _measure(self, stopping: Stopping, load: Array) -> None:
-        """Find how large the step's terms are in each equation, by following the preconditioner from atom to atom."""
-        scales = stopping.widen(np.zeros(len(load)))
-        for _ in self.jacobian.atoms.parts[1:]:
+    def _measure(self, test: Stopping, load: Array) -> Stopping:
+        """Return the test with the step's terms, found by following the preconditioner from component to component."""
+        for _ in self.jacobian.components.parts[1:]:
             step = self._invert(load, self.transposed)
             load = self.jacobian(step, self.transposed) * self.free
-            reach = np.sum(self.jacobian.local_sizes(step, self.transposed), axis=(0, 1)) + np.abs(load)
-            before, scales = scales, stopping.widen(reach)
-            if not (scales > _JUMP * before).any():
+            terms = np.sum(self.jacobian.local_sizes(step, self.transposed), axis=(0, 1)) + np.abs(load)
+            before, test = test.first, test.widened(terms)
+            self._step_terms = test.first_rows
+            if not (test.first > _JUMP * before).any():
                 break
+        return test
 
     def norm(self, values: Array) -> float:
-        """The Euclidean one, over the unknowns that are not held."""
+        """Return the Euclidean norm over the free unknowns."""
         return float(total(self._comm, values[self.free] @ values[self.free])) ** 0.5
 
 
@@ -271,5 +279,7 @@ class _Wrapper:
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer) -> None:
         if viewer.getType() == PETSc.Viewer.Type.ASCII:
+            for line in self._system._preconditioning.options.replaced.values():
+                viewer.printfASCII(f"  {line}\n")
             viewer.printfASCII("  weights the equations and removes the null space, around:\n")
             self._system._preconditioning.pc.view(viewer)

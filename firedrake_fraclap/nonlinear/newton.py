@@ -1,361 +1,291 @@
-"""One nonlinear solve: what happens between the calls that the SNES makes."""
+"""One run of Firedrake's nonlinear solver on a chain: its callbacks, its convergence test, and linear solves beside it."""
 
 from __future__ import annotations
 
 import weakref
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from collections import ChainMap
 
 import firedrake as fd
 import numpy as np
+import ufl
 from firedrake.exceptions import ConvergenceError
-from mpi4py import MPI
 from petsc4py import PETSc
 
-from ..checks import warn
+from ..compat.solver import HostSolver
 from ..discretisation.terminals import LIVE, Values
 from ..forms.chain import Chain
 from ..forms.conditions import Conditions
 from ..forms.fields import local_values, set_values
 from ..forms.jacobian import Jacobian
-from ..parallel.collective import anywhere, total
+from ..forms.operand import operands_in
+from ..parallel.collective import anywhere
+from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
-from .bounds import Box
-from .driver import Driver
+from .bounds import Box, Method
 from .equation import Equation
-from .fallback import with_fallback
 from .krylov import Krylov
-from .linear import Linear
-from .members import Members
-from .nullspace import FloatingConstants, Projection, vectors_of
-from .preconditioning import NOT_CONVERGED, LinearFailure
-from .solvability import (
-    SWAMPED,
-    UNSETTLED,
-    dropped_share,
-    failure,
-    may_drop,
-    report_dropped,
-    require_balance,
-    require_null,
-)
-from .stopping import Stopping
+from .nullspace import FloatingConstants, Projection, operator_null_vectors, vectors_of
+from .options import Options
+from .preconditioning import CONTEXT_KEY, LinearFailure, Preconditioning
+from .solvability import failure, may_drop, require_balance
+from .stopping import Stopping, hides_error
 
-Reason = PETSc.SNES.ConvergedReason
+Converged = PETSc.SNES.ConvergedReason
 
 _ITERATING_TYPES = ("newtonls", "vinewtonrsls")  # a later step makes up for an inexact one
 _NEWTON_TYPES = (*_ITERATING_TYPES, "ksponly")  # they keep no history, so the weights may change at each step
-_MOST_SETTLINGS = 20
-_NO_ROOM = 1e-6  # of a step
-
-
-@dataclass(frozen=True)
-class _Judged:
-    """An iterate ``x``, with its ``load``, the consistent ``residual`` of that, and what the test made of it."""
-
-    x: Array
-    load: Array
-    residual: Array
-    stopping: Stopping
+_GRADIENT_RTOL = 1e-8  # a gradient is at least this exact, however loosely the equation was solved
 
 
 class Newton:
-    """Solves the equation of a ``chain`` that was made with these ``values``."""
+    """Newton's method for a ``chain`` that was made with these ``values``.
 
-    _x: Array
-    _load: Array
-    _residual: Array
-    _stopping: Stopping
-    _has_passed: bool
-    _judged: _Judged | None
-    """The last iterate that the test has seen, if it is in use."""
+    Firedrake's solver assembles the residual and the local matrices, and sets up the SNES and the preconditioners. The
+    KSP gets the true Jacobian from ``krylov``. ``x`` is the present point, and ``test`` that of the last iterate.
+    """
+
+    x: Array
+    test: Stopping
 
     def __init__(
-        self,
-        equation: Equation,
-        chain: Chain,
-        conditions: Conditions,
-        options: tuple[Mapping[str, Any], str],
-        values: Values = LIVE,
+        self, equation: Equation, chain: Chain, conditions: Conditions, options: Options, values: Values = LIVE
     ) -> None:
-        self.chain, self.u, self._equation, self.fixed = chain, chain.u, equation, conditions.fixed
-        self.jacobian, self._members = Jacobian(chain), Members(chain)
-        bcs = conditions.holding(self.u)
-        self.driver = Driver(equation, self.jacobian, values, bcs, self.fixed, self._members, options, owner=self)
-        self.snes, self._options, self._floating = self.driver.snes, self.driver.parameters, FloatingConstants(chain)
+        self.chain, self.u, self.equation, self.fixed = chain, chain.u, equation, conditions.fixed
+        self.jacobian, self._floating, self._options = Jacobian(chain), FloatingConstants(chain), options.parameters
+        self._set_up_host(conditions, options, values)
+        self.snes, self.method = self._host.snes, Method(self._host.snes, options)
         chooses_rtol = "ksp_rtol" not in self._options and not self.snes.getUseEW()
         if self.snes.getType() == "ksponly" and self.jacobian.is_constant and chooses_rtol:
-            self.snes.setType("newtonls")  # the user expects the exact solution of a direct solve
+            self.snes.setType(options.replace("linear", "ksponly"))
             self.snes.getLineSearch().setType("basic")
-        self.krylov = Krylov(self.jacobian, self.driver.preconditioning, self.snes.ksp, chooses_rtol)
-        self.linear = Linear(self.driver, self.krylov)
-        self._outside_domain: BaseException | None = None
-        self._first_norm = 0.0
-        self.driver.use_matrix(self.krylov.matrix)
-        own = weakref.proxy(self)
-        self._test = lambda snes, steps, norms: own.test(steps)
+        self.krylov, own = Krylov(self.jacobian, self.preconditioning, self.snes.ksp, chooses_rtol), weakref.proxy(self)
+        self._guard, self._first_norm = self.preconditioning.guard, 0.0
+        self._host.use_jacobian(lambda snes, X, *_: own._guard(own._linearise, X), self.krylov.matrix)
+        self._own_test = lambda snes, steps, norms: own._converged(steps)
         if "snes_convergence_test" not in self._options:
-            self.snes.setConvergenceTest(self._test)
+            self.snes.setConvergenceTest(self._own_test)
 
-    def solve(self, bounds: tuple[Array, Array] | None, values: Values = LIVE) -> None:
-        """From the present ``u``, which has its boundary values, as the links have theirs.
-
-        The null vectors are read through ``values``.
-        """
-        self.driver.allow_bounds(bounds is not None)
-        self._begin(bounds, values)
-        first = self._x
-        self._iterate(first)
-        if self._judged is not None and (vanished := self._stopping.vanished).any():
-            # What is left of such a field is rounding, which would hide a solution that is smaller still.
-            first = self._box.clip(np.where(vanished[self.jacobian.atoms.labels] & ~self.fixed, 0.0, self._x))
-            self._iterate_again(first)
-        dropped = self._dropped() if self.krylov.left_null else 0.0
-        if dropped and not self._drop_is_sound():
-            self.krylov.left_null = Projection(self.jacobian.space, [])
-            self._iterate(first)
-        elif dropped and self._equation.transpose_nullspace is None:
-            report_dropped(dropped, named=self._equation.nullspace is not None)
-        if self._has_own_test and not self.has_stopped_short and not self._settle_means():
-            warn(UNSETTLED)
-        set_values(self.u, self._members(np.where(self.fixed, self._guess, self.krylov.null(self._x))))
-        if self._judged is not None and self._stopping.is_swamped:
-            warn(SWAMPED)
-        for link in self.chain.links:
-            link.report()
+    def _set_up_host(self, conditions: Conditions, options: Options, values: Values) -> None:
+        """Make Firedrake's solver. If ``Jp`` has an operator, the preconditioner gets the Jacobian of ``Jp(u)``."""
+        equation, chain, own = self.equation, self.chain, weakref.proxy(self)
+        preconditioned, Jp, appctx = self.jacobian, values(equation.Jp), equation.appctx or {}
+        if operands_in(equation.Jp):
+            argument = fd.Function(self.u.function_space())
+            form = ufl.replace(equation.Jp, {fd.TrialFunction(self.u.function_space()): argument})
+            preconditioned = Jacobian(Chain(form, argument, chain.compiler, values))
+            Jp = preconditioned.local_form()
+        self.preconditioning = Preconditioning(preconditioned, chain, self.fixed, options)
+        replaced = {key: values(each) for key, each in appctx.items() if values(each) is not each}
+        bcs, J = conditions.holding(self.u), self.jacobian.local_form()
+        self._host = HostSolver(
+            fd.NonlinearVariationalProblem(
+                chain.plain_form, self.u, bcs, J=J, Jp=Jp, form_compiler_parameters=chain.compiler, restrict=False
+            ),
+            solver_parameters=dict(options.parameters),
+            options_prefix=options.prefix,
+            nullspace=equation.nullspace,
+            transpose_nullspace=equation.transpose_nullspace,
+            near_nullspace=equation.near_nullspace,
+            appctx=ChainMap({CONTEXT_KEY: weakref.proxy(self.preconditioning), **replaced}, appctx),  # type: ignore[arg-type]
+            pre_function_callback=lambda X: own._before_residual(X),
+            post_function_callback=lambda X, F: own._after_residual(F),
+        )
+        (local, assembled), is_own = self._host.assembled_matrices(), preconditioned is self.jacobian
+        self.preconditioning.attach(local if is_own else assembled, assembled, is_users=is_own and Jp is not None)
 
     @property
     def has_stopped_short(self) -> bool:
-        """Whether the last solve took a fixed number of steps on a nonlinear equation."""
-        return self.snes.getConvergedReason() == Reason.CONVERGED_ITS and not self.jacobian.is_constant
+        """Whether the last run took a fixed number of steps on a nonlinear equation."""
+        return self.snes.getConvergedReason() == Converged.CONVERGED_ITS and not self.jacobian.is_constant
 
     @property
-    def _has_own_test(self) -> bool:
-        """Unless the user has set another, which must see the plain residual and exact steps."""
-        return (self.snes.getConvergenceTest() or [None])[0] is self._test
+    def has_own_test(self) -> bool:
+        """Whether the user has set no other convergence test, which must see the plain residual and exact steps."""
+        return (self.snes.getConvergenceTest() or [None])[0] is self._own_test
 
-    def linearise_solution(self, bounds: tuple[Array, Array] | None, values: Values) -> Box:
-        """Prepare ``linear`` for solves at the present ``u``. It returns the bounds, with those that are active."""
-        self._begin(bounds, values)
-        self._assemble_residual()
-        self._hold(self._residual)
-        self.jacobian.update()
-        if self.krylov.left_null and not self._drop_is_sound():
-            self.krylov.left_null = Projection(self.jacobian.space, [])
-        return self._box
-
-    def before_residual(self, X: PETSc.Vec) -> None:
-        """Firedrake's callback. An operator that refuses a trial point makes the residual NaN there."""
-        if self.krylov.guard.error is self._outside_domain:
-            self.krylov.guard.error = self._outside_domain = None
-            self.krylov.guard(self._move_to, X.array_r)
-            self._outside_domain = self.krylov.guard.error if isinstance(self.krylov.guard.error, ValueError) else None
-
-    def after_residual(self, F: PETSc.Vec) -> None:
-        """Firedrake's callback."""
-        self._take_load(F.array_r)
-        F.array[:] = self.krylov.guard(self.krylov.visible, self._residual)
-
-    def linearise(self, X: PETSc.Vec) -> None:
-        """The SNES's callback for the Jacobian."""
-        self.krylov.guard(self._linearise, X)
-        self.krylov.matrix.assemble()
-
-    def test(self, steps: int) -> int:
-        """The SNES's convergence test."""
-        last = self._judged if steps > 1 else None
-        self.krylov.guard(self._judge, self.snes.getSolution())
-        if self.krylov.guard.error is not None:
-            return Reason.DIVERGED_FUNCTION_DOMAIN
-        if last is not None and last.stopping.is_at_floor and self._stopping.was_harmed:
-            self._judged, self._stopping = last, last.stopping  # a step on nothing but rounding has done harm
-            return Reason.CONVERGED_SNORM_RELATIVE
-        snes, norm = self.snes, self.krylov.norm(self._residual)
-        snes.setFunctionNorm(norm)  # for the monitors, in place of the weighted one
-        self._first_norm = self._first_norm if steps else norm
-        if not np.isfinite(norm):
-            return Reason.DIVERGED_FUNCTION_NANORINF
-        is_below_atol = norm < snes.getTolerances()[1] or norm == 0
-        self._has_passed = is_below_atol or self._stopping.is_solved
-        if self._has_passed:
-            return Reason.CONVERGED_FNORM_ABS if is_below_atol else Reason.CONVERGED_FNORM_RELATIVE
-        if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
-            return Reason.DIVERGED_FUNCTION_COUNT
-        if steps > 1 and self._stopping.has_risen and self.krylov.was_loose:
-            return Reason.DIVERGED_DTOL
-        if "snes_divergence_tolerance" in self._options and 0 < snes.getDivergenceTolerance() < norm / self._first_norm:
-            return Reason.DIVERGED_DTOL
-        return Reason.CONVERGED_ITERATING
-
-    def _begin(self, bounds: tuple[Array, Array] | None, values: Values) -> None:
-        """Forget the last solve, put ``u`` within the bounds and outside the null space, and evaluate the chain."""
-        equation, space = self._equation, self.jacobian.space
-        self._box = Box(bounds, self.fixed, float(self._options.get("snes_vi_zero_tolerance", 0.0)))
-        self.driver.preconditioning.held = self.fixed
-        self._guess = local_values(self.u)
-        self._move_to(self._box.clip(self._guess))
+    def begin(self, bounds: tuple[Array, Array] | None, values: Values) -> Array:
+        """Forget the last solve, put ``u`` within the bounds and outside the null space, and return its values."""
+        equation, space = self.equation, self.jacobian.space
+        self.box = Box(bounds, self.fixed, float(self._options.get("snes_vi_zero_tolerance", 0.0)))
+        self.preconditioning.constrained, self._guess = self.fixed, local_values(self.u)
+        self._move_to(self.box.clip(self._guess))
         given, left = (vectors_of(each, space, values) for each in (equation.nullspace, equation.transpose_nullspace))
-        null = Projection(space, [*given, *self._floating(self.fixed | self._box.is_finite)])
+        null = Projection(space, [*given, *self._floating(self.fixed | self.box.is_finite)])
         self.krylov.null, self.krylov.left_null = null, Projection(space, left) if left else null
         for name, projection in ("nullspace", null), ("transpose_nullspace", self.krylov.left_null):
             if projection.touches(self.fixed):
                 raise ValueError(
                     f"{name} holds a vector that is not zero where boundary conditions fix u; leave it out"
                 )
-        self._move_to(np.where(self.fixed, self._guess, self._box.clip(null(self._x))))
+        self._move_to(np.where(self.fixed, self._guess, self.box.clip(null(self.x))))
+        return self.x
 
-    def _iterate(self, first: Array, counts_anew: bool = True) -> None:
-        with_fallback(self.driver.preconditioning, self.snes.ksp, lambda: self._iterate_loosely(first, counts_anew))
-
-    def _iterate_loosely(self, first: Array, counts_anew: bool) -> None:
-        """Loose linear solves can lead Newton's method astray, and then it starts again with exact ones."""
-        self.snes.setResetCounters(counts_anew)
-        try:
-            self._run(first, may_be_loose=self._box.is_given or not self.jacobian.is_constant)
-        except (ConvergenceError, PETSc.Error) as error:
-            if not self.krylov.was_loose or getattr(error, "ierr", NOT_CONVERGED) != NOT_CONVERGED:
-                raise
-            self._run(first, may_be_loose=False)
-
-    def _run(self, first: Array, may_be_loose: bool) -> None:
-        snes, krylov = self.snes, self.krylov
-        rtol, _, stol, _ = snes.getTolerances()
-        self._stopping, self._outside_domain = Stopping(self.jacobian, False, rtol, stol), None
-        self._judged, self._has_passed = None, False
-        self._move_to(first)
-        bounds = self._box.functions(self.u) if snes.getType() == "vinewtonrsls" else None
-        is_judged = self._has_own_test and snes.getType() != "ksponly"
-        with krylov.in_place(is_judged=is_judged, may_be_loose=may_be_loose):
+    def run(self, start: Array, is_exact: bool) -> None:
+        """Run the SNES once, and raise unless it reaches a solution. ``is_exact`` forbids loose linear solves."""
+        snes, guard, (rtol, _, stol, _) = self.snes, self._guard, self.snes.getTolerances()
+        self.test, self._has_passed = Stopping(self.jacobian, False, rtol, stol), False
+        self._domain_error: BaseException | None = None
+        self._move_to(start)
+        is_judged = self.has_own_test and snes.getType() != "ksponly"
+        may_be_loose = not is_exact and (self.box.is_given or not self.jacobian.is_constant)
+        with self.krylov.in_place(is_judged=is_judged, may_be_loose=may_be_loose):
             try:
-                self.driver.solve(bounds=bounds)
+                self._host.solve(bounds=self.box.functions(self.u) if snes.getType() == "vinewtonrsls" else None)
             except ConvergenceError:
                 pass
             except PETSc.Error as error:
-                self.driver.recover()
-                if krylov.guard.error is None and not isinstance(error.__cause__, Exception):
-                    raise
-                krylov.guard.error = krylov.guard.error or error.__cause__
-            finally:
-                snes.setResetCounters(False)  # the linear iterations of further runs in this attempt add to these
-        if krylov.guard.error is not self._outside_domain:
-            raise krylov.guard.error
+                self._host.recover()
+                guard.keep(error)
+        if guard.error is not None and guard.error is not self._domain_error:
+            raise guard.error
         # A line search may claim success by itself, as after a step that is small beside the largest field.
         reason = snes.getConvergedReason()
-        if reason > 0 and self._has_own_test and reason != Reason.CONVERGED_ITS and not self._has_passed:
-            reason = Reason.DIVERGED_LINE_SEARCH
-        if reason < 0:
-            if self._judged is None or not self._stopping.is_at_floor:
-                kind = LinearFailure if reason == Reason.DIVERGED_LINEAR_SOLVE else ConvergenceError
-                raise kind(failure(snes, reason, krylov, self.driver.preconditioning.advice)) from krylov.guard.error
-            snes.setConvergedReason(Reason.CONVERGED_FNORM_ABS)
-            self._move_to(self._judged.x)
-            self._load, self._residual = self._judged.load, self._judged.residual
+        if reason > 0 and self.has_own_test and reason != Converged.CONVERGED_ITS and not self._has_passed:
+            reason = Converged.DIVERGED_LINE_SEARCH
+        if reason > 0:
+            self.x = local_values(self.u)
+        elif self.test.is_at_floor:
+            snes.setConvergedReason(Converged.CONVERGED_FNORM_ABS)
+            self._move_to(self.test.x)
         else:
-            self._x = local_values(self.u)
+            kind = LinearFailure if reason == Converged.DIVERGED_LINEAR_SOLVE else ConvergenceError
+            raise kind(failure(snes, reason, self.krylov, self.preconditioning.advice)) from guard.error
 
-    def _iterate_again(self, first: Array) -> None:
-        steps = self.snes.getIterationNumber()
-        self._iterate(first, counts_anew=False)
-        self.snes.setIterationNumber(steps + self.snes.getIterationNumber())
+    def store(self, x: Array) -> None:
+        """Write a point into ``u``, with the boundary values, which a SNES may let drift."""
+        set_values(self.u, self.chain.agreed(np.where(self.fixed, self._guess, x)))
 
-    def _settle_means(self) -> bool:
-        """Take exact Newton steps for as long as the residual hides an error. The answer is whether that succeeded."""
-        atoms = self.jacobian.atoms
-        for _ in range(_MOST_SETTLINGS):
-            if self._judged is None or not self._stopping.is_at_floor:  # the user's own tolerance has ended it
-                return True
-            try:
-                step = self._hidden_step()
-            except ConvergenceError:
-                return False
-            if (atoms.largest(step) <= self._stopping.accuracy * atoms.largest(self._x)).all():
-                return True
-            share = total(self.u.comm, self._box.room(self._x, step).min(initial=1.0), MPI.MIN)
-            self._step_to(self._box.clip(self._x + share * step), is_newton=True)
-            if not self._stopping.is_solved:
-                self._iterate_again(self._x)
-        return False
+    def assemble_load(self) -> Array:
+        """Return the residual at the present point, with its part in the null space."""
+        load = fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)
+        return self.chain.agreed(local_values(load) * ~self.fixed)
 
-    def _hidden_step(self) -> Array:
-        """A bound that only noise holds is let go, unless the step then runs into it at once."""
-        preconditioning, stopping = self.driver.preconditioning, self._stopping
-        held = preconditioning.held
-        preconditioning.held = self.fixed | (held & ~stopping.is_noise(self._residual))
-        try:
-            while True:
-                step = self.linear.hidden_error(stopping, -self._residual, transposed=False)
-                if not anywhere(self.u.comm, (blocked := self._box.room(self._x, step) < _NO_ROOM).any()):
-                    return step
-                preconditioning.held = preconditioning.held | blocked
-        finally:
-            preconditioning.held = held
+    def has_judged(self, x: Array) -> bool:
+        """Return whether ``test`` is that of this point."""
+        return not anywhere(self.u.comm, not np.array_equal(x, self.test.x))
 
-    def _step_to(self, x: Array, is_newton: bool) -> None:
-        """Outside the SNES."""
-        step = None if self._judged is None else np.abs(x - self._judged.x)
+    def judge_point(self, x: Array, is_newton: bool) -> Stopping:
+        """Move to a point outside the SNES, and return the test there."""
         self._move_to(x)
-        self._assemble_residual()
-        self._judge_present(step, is_newton)
+        self._judge(self.krylov.consistent(self.assemble_load()), x - self.test.x if is_newton else None)
+        return self.test
 
-    def _assemble_residual(self) -> None:
-        self._take_load(local_values(fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)))
+    def linearise_solution(self, bounds: tuple[Array, Array] | None, values: Values) -> None:
+        """Prepare :meth:`solve_linear` at the present ``u``, and find the active bounds."""
+        self.begin(bounds, values)
+        self._update_jacobian(self.krylov.consistent(self.assemble_load()))
+        if self.krylov.left_null:
+            self.stop_unsound_drop()
 
-    def _take_load(self, load: Array) -> None:
-        self._load = self._members(load * ~self.fixed)
-        self._residual = self.krylov.consistent(self._load)
+    def stop_unsound_drop(self) -> bool:
+        """Keep the residual's part in the null space from now on if a step can remove it. Return whether it can."""
+        if may_drop(self.krylov, lambda load: self.solve_linear(load, transposed=True)):
+            return False
+        if self.equation.transpose_nullspace is not None:
+            raise ValueError("transpose_nullspace holds a vector that the transposed Jacobian does not map to zero")
+        self.krylov.left_null = Projection(self.jacobian.space, [])
+        return True
 
-    def _move_to(self, x: Array) -> None:
-        self._x = x.copy()
-        set_values(self.u, self._members(np.where(self.fixed, self._guess, x)))  # a SNES may let fixed values drift
-        self.chain.update()
+    def solve_linear(self, load: Array, transposed: bool) -> Array:
+        """Solve with ``J`` or ``Jᵀ`` on the free unknowns. A deflated solve removes an error that the residual hides."""
+        (x, test), free = self.run_linear(load, transposed), self.krylov.free
+        if hides_error(test, operator_null_vectors(self.jacobian, free), free):
+            x = x + self.run_linear(test.residual, transposed, is_deflated=True)[0]
+        return x
 
-    def _judge(self, X: PETSc.Vec) -> None:
-        """Linearise at an iterate, and apply the stopping test."""
-        x, is_newton = X.array_r.copy(), self.snes.getType() in _NEWTON_TYPES
-        if anywhere(self.u.comm, not np.array_equal(x, self._x)):
-            self.snes.computeFunction(X, X.duplicate())
-        step = None if self._judged is None else np.abs(x - self._judged.x)
-        if step is not None and is_newton:  # a line search may have cut it short
-            step = np.maximum(step, np.abs(self.snes.getSolutionUpdate().array_r))
-        self._judge_present(step, is_newton)
-        may_relax = self._has_own_test and self.snes.getType() in _ITERATING_TYPES
-        may_weigh = may_relax or self.snes.getType() == "ksponly"
-        self.krylov.pose(self._stopping, self._residual, self.snes.getFunction()[0], may_weigh, may_relax)
+    def run_linear(self, load: Array, transposed: bool, is_deflated: bool = False) -> tuple[Array, Stopping]:
+        """Run the KSP outside the SNES, again after each change of preconditioner. Return the solution and its test."""
+        (rtol, _, stol, _), X = self.snes.getTolerances(), self.krylov.matrix.createVecRight()
+        test, X.array[:] = Stopping(self.jacobian, transposed, min(rtol, _GRADIENT_RTOL), stol), local_values(self.u)
+        with self.preconditioning.fallback(self.snes.ksp) as change_preconditioner:
+            while True:
+                collect_garbage(self.u.comm)  # as each of Firedrake's solves does
+                try:
+                    with self._host.outside_a_solve(), self.krylov.in_place(transposed, is_deflated=is_deflated):
+                        self._assemble_matrices(X)
+                        return self.krylov.solve(self.chain.agreed(load), test, require_balance)
+                except (LinearFailure, PETSc.Error) as error:
+                    if not change_preconditioner(error):
+                        raise
 
-    def _judge_present(self, step: Array | None, is_newton: bool) -> None:
-        self._hold(self._residual)
-        self.jacobian.update()
-        responses = {link: link.evaluated for link in self.chain.links}
-        self._stopping = self._stopping.after(self._x, self._residual, responses, self.krylov.free, step, is_newton)
-        self._judged = _Judged(self._x, self._load, self._residual, self._stopping)
+    def _before_residual(self, X: PETSc.Vec) -> None:
+        """Evaluate the operator calls. One that refuses a trial point makes the residual NaN there."""
+        if self._guard.error is self._domain_error:
+            self._guard.error = None
+            self._guard(self._move_to, X.array_r)
+            self._domain_error = self._guard.error if isinstance(self._guard.error, ValueError) else None
+
+    def _after_residual(self, F: PETSc.Vec) -> None:
+        self._residual = self.krylov.consistent(self.chain.agreed(F.array_r * ~self.fixed))
+        F.array[:] = self._guard(self.krylov.visible, self._residual)
 
     def _linearise(self, X: PETSc.Vec) -> None:
-        if anywhere(self.u.comm, self._judged is None or not np.array_equal(X.array_r, self._judged.x)):
-            self._judge(X)
-        if not self._box.is_given:
-            require_balance(self.krylov, self._stopping, self._residual)
-        self.driver.assemble(X)
+        if not self.has_judged(X.array_r):
+            self._judge_iterate(X)
+        if not self.box.is_given:
+            require_balance(self.krylov, self.test)
+        self._assemble_matrices(X)
 
-    def _hold(self, residual: Array) -> None:
-        active = self._box.activate(self._x, residual)
+    def _converged(self, steps: int) -> int:
+        """Return the SNES's converged reason after so many steps."""
+        snes, last = self.snes, self.test
+        self._guard(self._judge_iterate, snes.getSolution())
+        if self._guard.error is not None:
+            return Converged.DIVERGED_FUNCTION_DOMAIN
+        if steps > 1 and last.is_at_floor and self.test.was_harmed:
+            self.test = last  # a step on nothing but rounding has done harm, and is taken back
+            return Converged.CONVERGED_SNORM_RELATIVE
+        norm = self.krylov.norm(self.test.residual)
+        snes.setFunctionNorm(norm)  # for the monitors, in place of the weighted one
+        self._first_norm = self._first_norm if steps else norm
+        if not np.isfinite(norm):
+            return Converged.DIVERGED_FUNCTION_NANORINF
+        is_below_atol = norm < snes.getTolerances()[1] or norm == 0
+        self._has_passed = is_below_atol or self.test.is_solved
+        if self._has_passed:
+            return Converged.CONVERGED_FNORM_ABS if is_below_atol else Converged.CONVERGED_FNORM_RELATIVE
+        if 0 <= snes.getMaxFunctionEvaluations() <= snes.getFunctionEvaluations():
+            return Converged.DIVERGED_FUNCTION_COUNT
+        if steps > 1 and self.test.has_risen and self.krylov.was_loose:
+            return Converged.DIVERGED_DTOL
+        if "snes_divergence_tolerance" in self._options and 0 < snes.getDivergenceTolerance() < norm / self._first_norm:
+            return Converged.DIVERGED_DTOL
+        return Converged.CONVERGED_ITERATING
+
+    def _judge_iterate(self, X: PETSc.Vec) -> None:
+        """Apply the stopping test to an iterate of the SNES, and pose the linear system for the next step."""
+        snes, kind = self.snes, self.snes.getType()
+        if anywhere(self.u.comm, not np.array_equal(X.array_r, self.x)):
+            snes.computeFunction(X, X.duplicate())
+        has_stepped = self.test.number >= 0 and kind in _NEWTON_TYPES
+        self._judge(self._residual, snes.getSolutionUpdate().array_r if has_stepped else None)
+        may_relax = self.has_own_test and kind in _ITERATING_TYPES
+        self.krylov.pose(self.test, snes.getFunction()[0], may_relax or kind == "ksponly", may_relax)
+
+    def _judge(self, residual: Array, update: Array | None) -> None:
+        self._update_jacobian(residual)
+        responses = {call: call.evaluated for call in self.chain.calls}
+        self.test = self.krylov.with_step_terms(self.test).after(self.x, residual, responses, self.krylov.free, update)
+
+    def _update_jacobian(self, residual: Array) -> None:
+        """Find the active bounds, and linearise at the present point."""
+        active = self.box.activate(self.x, residual)
         if self.krylov.null.touches(active):
             raise ValueError(
                 "a bound is active where `nullspace` is not zero, which makes the problem regular; leave it out"
             )
-        self.driver.preconditioning.held = self.fixed | active
+        self.preconditioning.constrained = self.fixed | active
+        self.jacobian.update()
 
-    def _dropped(self) -> float:
-        """The share of the load in the null space at the last iterate, which another test than ours has not shown."""
-        if anywhere(self.u.comm, self._judged is None or not np.array_equal(self._x, self._judged.x)):
-            self._step_to(self._x, is_newton=False)
-        return dropped_share(self.krylov, self._stopping, self._load - self._residual)
+    def _assemble_matrices(self, X: PETSc.Vec) -> None:
+        """Assemble what the preconditioner needs, and mark the KSP's matrix as changed."""
+        self._host.assemble_matrices(X)
+        if (preconditioned := self.preconditioning.jacobian) is not self.jacobian:
+            preconditioned.chain.update()
+            preconditioned.update()
+        self.krylov.matrix.assemble()
 
-    def _drop_is_sound(self) -> bool:
-        """Raise unless the null space is one. If its part of the residual must not be dropped, the answer is no."""
-        require_null(self.krylov)
-        if may_drop(self.krylov, lambda load: self.linear.solve(load, transposed=True)):
-            return True
-        if self._equation.transpose_nullspace is not None:
-            raise ValueError("transpose_nullspace holds a vector that the transposed Jacobian does not map to zero")
-        return False
+    def _move_to(self, x: Array) -> None:
+        self.x = x.copy()
+        self.store(x)
+        self.chain.update()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
+from functools import cache, partial
 from typing import TypeAlias
 
 import firedrake as fd
@@ -16,21 +16,23 @@ from ufl.domain import extract_domains
 from ..compat.internals import basis_contents
 from ..discretisation.scalars import is_real_space
 from ..discretisation.terminals import Values, among, terminals
+from ..forms import fields
 from ..forms.chain import Chain
-from ..forms.fields import Mask, Part, atoms_of, fields_of, local_size, local_values, same_space, set_values
-from ..forms.link import Link
-from ..forms.packing import components, tensor
+from ..forms.fields import Mask, Part, embedded, local_size, local_values, same_space, set_values
+from ..forms.jacobian import Jacobian
+from ..forms.operator_call import OperatorCall
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 
 _DEPENDENT = 1e-12  # an eigenvalue of the Gram matrix of unit vectors below which one of them adds nothing
+_MOST_VECTORS = 50  # of one operator's null space; each costs a product with the Jacobian
 _SAME = 1e-6  # the relative distance at which an operator's null space holds the constants
 
 
 def check_basis(name: str, basis: object, space: WithGeometry) -> None:
-    """Raise unless it is absent or a basis in ``space``. Nothing is communicated."""
+    """Raise unless ``basis`` is absent or lies in ``space``. Nothing is communicated."""
     if not isinstance(basis, Basis | None):
         raise TypeError(f"{name} must be a VectorSpaceBasis or a MixedVectorSpaceBasis, not {type(basis).__name__}")
     if isinstance(basis, fd.MixedVectorSpaceBasis):
@@ -42,23 +44,20 @@ def check_basis(name: str, basis: object, space: WithGeometry) -> None:
 
 
 def functions_of(basis: object) -> list[fd.Function]:
-    """Those in a basis, or in the bases of a mixed one."""
+    """Return the Functions in a basis, or in the bases of a mixed one."""
     if isinstance(basis, fd.MixedVectorSpaceBasis):
         return [function for each in basis for function in functions_of(each)]
     return basis_contents(basis)[0] if isinstance(basis, fd.VectorSpaceBasis) else []
 
 
 def vectors_of(basis: Basis | None, space: WithGeometry, values: Values) -> list[Array]:
-    """This rank's parts of its vectors, with these ``values``."""
+    """Return this rank's part of each vector of a basis, read through ``values``."""
     if not isinstance(basis, fd.MixedVectorSpaceBasis):
         given = [local_values(values(each)) for each in functions_of(basis)]
         return [*given, np.ones(local_size(space))] if basis is not None and basis_contents(basis)[1] else given
-    vectors: list[Array] = []
-    for field, own in zip(fields_of(space), basis, strict=True):
-        for vector in vectors_of(own, field.space, values) if isinstance(own, fd.VectorSpaceBasis) else []:
-            vectors.append(np.zeros(local_size(space)))
-            vectors[-1][field.places] = vector
-    return vectors
+    pairs = [pair for pair in zip(fields.fields_of(space), basis, strict=True) if isinstance(pair[1], Basis)]
+    size = local_size(space)
+    return [embedded(size, field.places, each) for field, own in pairs for each in vectors_of(own, field.space, values)]
 
 
 class Projection:
@@ -77,15 +76,15 @@ class Projection:
         return bool(len(self.vectors))
 
     def __call__(self, x: Array) -> Array:
-        """``Π x``, for the values of a Function."""
+        """Return ``Π x``, for the values of a Function."""
         return x - total(self._comm, self._duals @ x) @ self.vectors if self else x
 
     def dual(self, load: Array) -> Array:
-        """``Πᵀ load``."""
+        """Return ``Πᵀ load``."""
         return load - total(self._comm, self.vectors @ load) @ self._duals if self else load
 
     def touches(self, places: Mask) -> bool:
-        """Whether a vector is more than rounding at one of these places."""
+        """Return whether a null vector is more than rounding at one of these places."""
         sizes = np.abs(self.vectors)
         there, anywhere_else = total(
             self._comm, [each.max(axis=1, initial=0.0) for each in (sizes[:, places], sizes)], MPI.MAX
@@ -94,23 +93,35 @@ class Projection:
 
 
 class FloatingConstants:
-    """Finds the atoms to which a constant can be added, because they enter only by gradients and singular operators."""
+    """Finds the components that enter only by gradients and singular operators, so that any constant can be added."""
 
     def __init__(self, chain: Chain) -> None:
-        self._chain, self._space = chain, chain.u.function_space()
-        self._atoms = atoms_of(self._space)
-        self._links_that_see = cache(lambda index: _links_that_see(chain, atoms_of(chain.u.function_space())[index]))
+        self._chain, self._components = chain, fields.components_of(chain.u.function_space())
+        self._calls_that_see = cache(partial(_calls_that_see, chain))
 
     def __call__(self, restrained: Mask) -> list[Array]:
-        """Those constants, for an updated chain. An atom with a ``restrained`` unknown does not float."""
-        vectors: list[Array] = []
-        for index, atom in enumerate(self._atoms if any(link.is_singular for link in self._chain.links) else []):
-            if anywhere(self._space.comm, restrained[atom.places].any()):
+        """Return those constants, for an updated chain. A component with a ``restrained`` unknown does not float."""
+        vectors = []
+        for component in self._components if any(call.is_singular for call in self._chain.calls) else []:
+            if anywhere(self._chain.u.comm, restrained[component.places].any()):
                 continue
-            if (links := self._links_that_see(index)) and all(map(_drops_constants, links)):
-                vectors.append(np.zeros(len(restrained)))
-                vectors[-1][atom.places] = 1.0
+            if (calls := self._calls_that_see(component)) and all(map(_drops_constants, calls)):
+                vectors.append(embedded(len(restrained), component.places, 1.0))
         return vectors
+
+
+def operator_null_vectors(jacobian: Jacobian, free: Mask) -> list[Array]:
+    """Return ``Z``: if an operator is singular, its null vectors and each component's constant, where they are free."""
+    components, singular = jacobian.components, {call.state: call for call in jacobian.calls if call.is_singular}
+    vectors = [embedded(len(free), part.places, 1.0) for part in components.parts if singular]
+    for state, call in singular.items():
+        with call.at():
+            calculus, count = state.calculus, state.calculus.engine.nullspace.dimension
+            seeds = range(count if state.system.V.block_size < count <= _MOST_VECTORS else 0)
+            drawn = [state.system.boundary.join(calculus.null_part(calculus.noise(seed))) for seed in seeds]
+        parts = [part for part in fields.parts_of(jacobian.space) if same_space(part.space, state.system.V)]
+        vectors += [embedded(len(free), part.places, each) for part in parts for each in drawn]
+    return [each for each in vectors if not anywhere(components.comm, each[~free].any())]
 
 
 def _lies_in(basis: object, field: WithGeometry) -> bool:
@@ -118,9 +129,9 @@ def _lies_in(basis: object, field: WithGeometry) -> bool:
 
 
 def _load(space: WithGeometry, vector: Array) -> Array:
-    """``M vector``."""
+    """Return ``M vector``."""
     load = vector.copy()
-    for field in fields_of(space):
+    for field in fields.fields_of(space):
         V = field.space.collapse()
         if not is_real_space(V) and anywhere(V.comm, vector[field.places].any()):
             function = set_values(fd.Function(V), vector[field.places])
@@ -128,30 +139,33 @@ def _load(space: WithGeometry, vector: Array) -> Array:
     return load
 
 
-def _links_that_see(chain: Chain, atom: Part) -> list[Link]:
-    """The links whose operands a constant in the atom shifts by a constant. None, if it has any other effect."""
-    element = atom.space.finat_element  # "R" has none
-    if atom.space.value_shape or element is None or not element.has_pointwise_dual_basis:
+def _calls_that_see(chain: Chain, component: Part) -> list[OperatorCall]:
+    """Return the calls whose operands a constant in the component shifts by a constant; none if it does more."""
+    element = component.space.finat_element  # "R" has none
+    if component.space.value_shape or element is None or not element.has_pointwise_dual_basis:
         return []
-    if any(link.is_nonlinear for link in chain.links):
+    if any(call.is_nonlinear for call in chain.calls):
         return []
     constant = fd.Constant(0.0)
-    entries = [each + constant if i == atom.entries.start else each for i, each in enumerate(components(chain.u))]
-    shifted = Values([(chain.u, tensor(entries, chain.u.ufl_shape))])
+    entries = [
+        each + constant if i == component.entries.start else each for i, each in enumerate(fields.entries_of(chain.u))
+    ]
+    shifted = Values([(chain.u, fields.tensor(entries, chain.u.ufl_shape))])
     if among(constant, terminals(expand_derivatives(shifted(chain.plain_form)))):
         return []
     shift = ufl.variable(constant)
-    operands = [(link, ufl.replace(shifted(link.read_operand), {constant: shift})) for link in chain.links]
-    slopes = [(link, expand_derivatives(ufl.diff(operand, shift))) for link, operand in operands]
+    operands = [(call, ufl.replace(shifted(call.read_operand), {constant: shift})) for call in chain.calls]
+    slopes = [(call, expand_derivatives(ufl.diff(operand, shift))) for call, operand in operands]
     if any(extract_domains(slope) for _, slope in slopes):
         return []
-    return [link for link, slope in slopes if not isinstance(slope, ufl.classes.Zero)]
+    return [call for call, slope in slopes if not isinstance(slope, ufl.classes.Zero)]
 
 
-def _drops_constants(link: Link) -> bool:
-    with link.at():
-        calculus, modes = link.state.calculus, link.state.system.matrices.modes
-        if anywhere(link.state.comms.mesh, len(link.state.system.boundary.fixed)):
+def _drops_constants(call: OperatorCall) -> bool:
+    """Return whether the constants lie in the null space of the call's operator."""
+    with call.at():
+        calculus, modes = call.state.calculus, call.state.system.matrices.modes
+        if anywhere(call.state.comms.mesh, len(call.state.system.boundary.fixed)):
             return False
         rests = [(each - calculus.null_part(calculus.mass(each)), each) for each in modes.constants]
         return all(calculus.norm(rest) <= _SAME * calculus.norm(whole) for rest, whole in rests)

@@ -1,21 +1,53 @@
-"""The PETSc options of the equation solver."""
+"""The PETSc options of the equation solver: its defaults, and the tables of those that it replaces or refuses."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import petsctools
 from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 
+from ..compat.solver import GRAM_SCHMIDT_REFINEMENT, direct_solver_parameters
 from ..discretisation.scalars import is_real_space
 
 FRACTIONAL_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
 LEAST_ATOL = 1e-140
 NO_NLEQERR = "the line search nleqerr cannot keep to bounds; use basic or bt"
 
+
+class Replacement(NamedTuple):
+    """An ``option`` with one of these ``values``, or with any if none is listed, is replaced ``by`` another."""
+
+    option: str
+    values: tuple[str | None, ...]
+    by: str
+    reason: str
+
+
+REPLACEMENTS = {
+    "preonly": Replacement("ksp_type", ("preonly",), "fgmres", "no preconditioner is an exact solve"),
+    "linear": Replacement("snes_type", ("ksponly",), "newtonls", "a linear equation is solved to the stopping test"),
+    "bounds": Replacement("snes_type", (), "vinewtonrsls", "the solve has bounds"),
+    "direct": Replacement("pc_type", ("lu", "cholesky"), "FractionalPC", "its matrix lacks the operator"),
+    "multigrid": Replacement(
+        "pc_type", ("gamg", "hypre", "ml", "mg"), "FractionalPC", "its matrix has no second-order term"
+    ),
+    "unnamed": Replacement(
+        "pc_type", (None, "ilu", "icc", "bjacobi", "jacobi"), "FractionalPC", "PETSc's default would miss the operator"
+    ),
+    "real": Replacement("pc_type", (), "FractionalPC", 'a matrix with a field on "R" has no entries to read'),
+    "failed": Replacement("pc_type", (), "FractionalPC", "the linear solves failed without the operator"),
+}
+
+_REFUSED = {
+    ("snes_type", "vinewtonssls"): "needs the entries of the Jacobian; use vinewtonrsls, the default under bounds",
+    ("snes_type", "fas"): "needs the operator on coarser meshes; use newtonls",
+    ("pc_type", "patch"): "cannot be used bare; use pc_type python with firedrake.PatchPC",
+    ("pc_type", "exotic"): "needs a structured grid; name another preconditioner, such as gamg",
+}
 _DEFAULTS = {
     "snes_type": "newtonls",
     "snes_linesearch_type": "basic",
@@ -23,59 +55,60 @@ _DEFAULTS = {
     "snes_atol": 1e-120,  # near where the squares in a norm underflow
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 100,
-    "ksp_orthogonalization_cgs_refinement_type": "refine_ifneeded",  # or else it stalls near 1e-9
+    GRAM_SCHMIDT_REFINEMENT: "refine_ifneeded",  # or else it stalls near 1e-9
     "ksp_atol": LEAST_ATOL,
     "ksp_max_it": 1000,
 }
 # PETSc's own LU takes any pivot below an absolute size for zero, and cannot put off one that is, as at a saddle point.
-_PIVOTS = {"pc_factor_zeropivot": 0.0, "pc_factor_shift_type": "nonzero"}
-_FACTORS = (
-    petsctools.flatten_parameters({"pc_type": "lu", "pc_factor": dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)}) | _PIVOTS
-)
-_REDUNDANT = petsctools.flatten_parameters({"pc_type": "redundant", "redundant": {"pc_type": "lu", **_PIVOTS}})
+_LU = {"pc_type": "lu", "pc_factor_zeropivot": 0.0, "pc_factor_shift_type": "nonzero"}
 _TRUE_PRODUCTS = {
     "fieldsplit": ("fieldsplit_diag_use_amat", "fieldsplit_off_diag_use_amat"),
     "ksp": ("use_amat",),
     "composite": ("use_amat",),
 }
 _WITHOUT_ENTRIES = ("python", "fieldsplit", "composite", "ksp", "jacobi", "none")
-_FAMILIES = {"vinewtonrsls": "vi", "newtontr": "tr"}  # how the options of a method start
-_REFUSED = {
-    ("snes_type", "vinewtonssls"): "needs the entries of the Jacobian; use vinewtonrsls, the default under bounds",
-    ("snes_type", "fas"): "needs the operator on coarser meshes; use newtonls",
-    ("pc_type", "patch"): "cannot be used bare; use pc_type python with firedrake.PatchPC",
-    ("pc_type", "exotic"): "needs a structured grid; name another preconditioner, such as gamg",
-}
+
+
+@dataclass
+class Options:
+    """A solver's ``parameters`` and ``prefix``. ``replaced`` has a line of ``snes_view`` for each replaced option."""
+
+    parameters: dict[str, Any]
+    prefix: str
+    replaced: dict[str, str] = field(default_factory=dict)
+
+    def replace(self, case: str, given: str | None, prefix: str | None = None) -> str:
+        """Record that a row of ``REPLACEMENTS`` applies to the value ``given``, and return the new value."""
+        option, _, by, reason = REPLACEMENTS[case]
+        name = (prefix or "").removeprefix(self.prefix) + option
+        self.replaced[name] = f"{name} {given or '(unset)'} is replaced by {by}, because {reason}"
+        return by
+
+    def with_own_prefix(self) -> Options:
+        """Return a copy for another solver."""
+        prefix = petsctools.OptionsManager({}, None, default_prefix="fractional").options_prefix
+        return Options(self.parameters, prefix, dict(self.replaced))
 
 
 def complete(
     given: Mapping[str, Any] | None, prefix: str | None, space: WithGeometry, *, assembled: bool, has_form: bool
-) -> tuple[dict[str, Any], str]:
-    """The user's options and those on the command line, over the defaults, and their prefix.
+) -> Options:
+    """Return the user's options and those on the command line, over the defaults.
 
     ``assembled`` says that an ordinary form is at hand to precondition with, and ``has_form`` that it is the user's.
     """
     command_line = petsctools.OptionsManager({}, prefix, default_prefix="fractional")
     own = {**petsctools.flatten_parameters(dict(given or {})), **command_line.parameters}
-    for key, value in own.items():
-        for (name, refused), reason in _REFUSED.items():
-            if key.endswith(name) and value == refused:
-                raise ValueError(f"{value} ({key} in `solver_parameters`) {reason}")
-    for key in {"snes_mf", "snes_mf_operator"} & own.keys():
-        raise ValueError(
-            f"{key} in `solver_parameters` is not supported; leave it out, for the Jacobian is matrix-free"
-        )
-    has_real = any(is_real_space(field) for field in space)
-    options = {**_DEFAULTS, **_by_name(own, space)}
-    if options["ksp_type"] == "preonly":  # it would not read its tolerances
-        options["ksp_type"] = _DEFAULTS["ksp_type"]
-    if has_real and options.get("pc_type", "python") not in _WITHOUT_ENTRIES:  # the matrix has none that PETSc can read
+    options, has_real = {**_DEFAULTS, **_by_name(own, space)}, any(map(is_real_space, space))
+    _refuse_unsupported(options, space)
+    result = Options(options, command_line.options_prefix)
+    if options["ksp_type"] == "preonly":  # at once, for it would not read its tolerances
+        options["ksp_type"] = result.replace("preonly", "preonly")
+    if has_real and options.get("pc_type", "python") not in _WITHOUT_ENTRIES:
+        result.replace("real", options["pc_type"])
         options.update(FRACTIONAL_PC)
-    if has_real:
-        _check_factors_beside_real(options, space)
     if "pc_type" not in own and "pc_python_type" not in own and assembled and not has_real:
-        is_serial_only = _FACTORS["pc_factor_mat_solver_type"] == "petsc" and space.comm.size > 1
-        options = {**(_REDUNDANT if is_serial_only else _FACTORS), **options}
+        options.update({**_factors(space), **options})
     elif options.setdefault("pc_type", "python") == "python":
         options.setdefault("pc_python_type", FRACTIONAL_PC["pc_python_type"])
     if options["pc_type"] != "python":
@@ -86,44 +119,54 @@ def complete(
     if assembled and not needs_no_entries and options["mat_type"] == "matfree":
         options.setdefault("pmat_type", entries)
     if options["snes_type"] == "vinewtonrsls":
-        if options["snes_linesearch_type"] == "nleqerr":
-            raise ValueError(NO_NLEQERR)
-        options = {**of_method("vinewtonrsls", options), **options}
+        options.update(of_method("vinewtonrsls", options))
     # The matrix that Firedrake assembles lacks the operators, so a preconditioner must multiply with the true one.
     for key, value in [] if assembled and has_form else list(options.items()):
         for name in _TRUE_PRODUCTS.get(value, ()) if key.endswith("pc_type") and isinstance(value, str) else ():
             options.setdefault(key.removesuffix("type") + name, True)
-    return options, command_line.options_prefix
+    return result
 
 
 def of_method(kind: str, options: Mapping[str, Any]) -> dict[str, Any]:
-    """Those that PETSc must read again when the solver's type changes to this one.
+    """Return the options that PETSc must read again when the SNES changes to this type.
 
-    Its default distance for an active bound is absolute. None is needed, for it puts the iterates on the bounds.
+    PETSc's default distance for an active bound is absolute. None is needed, for it puts the iterates on the bounds.
     """
-    family = _FAMILIES.get(kind, kind)
-    kept = {key: value for key, value in options.items() if key.startswith((f"snes_{family}_", "snes_linesearch_"))}
+    family = {"vinewtonrsls": "vi", "newtontr": "tr"}.get(kind, kind)
+    starts = f"snes_{family}_", "snes_linesearch_", "snes_convergence_test"
+    kept = {key: value for key, value in options.items() if key.startswith(starts)}
     return {"snes_vi_zero_tolerance": 0.0, **kept} if family == "vi" else kept
 
 
-def _check_factors_beside_real(options: Mapping[str, Any], space: WithGeometry) -> None:
-    """PETSc crashes if it is to factor a block that joins a field on ``"R"`` with others."""
+def _factors(space: WithGeometry) -> dict[str, Any]:
+    """Return the options of Firedrake's default LU, or of one on each rank if there is no parallel one."""
+    direct = direct_solver_parameters()
+    if direct["mat_solver_type"] == "petsc" and space.comm.size > 1:
+        return petsctools.flatten_parameters({"pc_type": "redundant", "redundant": _LU})
+    return petsctools.flatten_parameters({"pc_factor": direct}) | _LU
+
+
+def _refuse_unsupported(options: Mapping[str, Any], space: WithGeometry) -> None:
     for key, value in options.items():
-        if found := re.fullmatch(r"pc_fieldsplit_(\d+)_fields", key):
+        for (name, refused), reason in _REFUSED.items():
+            if key.endswith(name) and value == refused:
+                raise ValueError(f"{value} ({key} in `solver_parameters`) {reason}")
+        if key in ("snes_mf", "snes_mf_operator"):
+            raise ValueError(
+                f"{key} in `solver_parameters` is not supported; leave it out: the Jacobian is matrix-free"
+            )
+        if (found := re.fullmatch(r"pc_fieldsplit_(\d+)_fields", key)) and any(map(is_real_space, space)):
             are_real = [is_real_space(space[int(each)]) for each in str(value).split(",")]
             kind = options.get(f"fieldsplit_{found[1]}_pc_type", options.get("fieldsplit_pc_type", "none"))
-            if len(are_real) > 1 and any(are_real) and kind not in _WITHOUT_ENTRIES:
+            if len(are_real) > 1 and any(are_real) and kind not in _WITHOUT_ENTRIES:  # PETSc would crash
                 raise ValueError(f'{key} joins a field on "R" with others, which {kind} cannot take; split that off')
+    if options["snes_type"] == "vinewtonrsls" and options["snes_linesearch_type"] == "nleqerr":
+        raise ValueError(NO_NLEQERR)
 
 
 def _by_name(options: dict[str, Any], space: WithGeometry) -> dict[str, Any]:
-    """Firedrake knows the block of a named field by that name alone. Here its number serves too."""
+    """Rename ``fieldsplit_0_…`` for a named field, whose block Firedrake knows by that name alone."""
     if any(key.startswith("pc_fieldsplit_") and key.endswith("_fields") for key in options):
         return options
-    renamed = {}
-    for key, value in options.items():
-        for index, field in enumerate(space):
-            if field.name and key.startswith(start := f"fieldsplit_{index}_"):
-                key = f"fieldsplit_{field.name}_{key.removeprefix(start)}"
-        renamed[key] = value
-    return renamed
+    names = {f"fieldsplit_{index}_": f"fieldsplit_{each.name}_" for index, each in enumerate(space) if each.name}
+    return {re.sub(r"^fieldsplit_\d+_", lambda old: names.get(old[0], old[0]), key): options[key] for key in options}

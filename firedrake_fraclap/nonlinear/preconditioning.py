@@ -3,46 +3,43 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
-import firedrake as fd
 import numpy as np
-from firedrake import dmhooks
 from firedrake.exceptions import ConvergenceError
-from firedrake.functionspaceimpl import WithGeometry
-from firedrake.matrix_free.operators import find_sub_block
 from petsc4py import PETSc
 
+from ..checks import warn
 from ..compat.petsc import never_free
-from ..compat.storage import field_index_sets
+from ..compat.solver import fields_in, forms_of_split, problem_of
+from ..forms.chain import Chain
 from ..forms.fields import Mask
 from ..forms.jacobian import Jacobian
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
-from .guard import Guard
-from .members import Members
-from .options import FRACTIONAL_PC
-from .shells import is_shell, shell
+from .options import FRACTIONAL_PC, REPLACEMENTS, Options
+from .shells import Guard, is_shell, shell
 
 CONTEXT_KEY = "firedrake_fraclap"
-"""Under which the ``appctx`` of Firedrake's solver has the :class:`Preconditioning`."""
-
-_PETSC_DEFAULTS = (None, "ilu", "icc", "bjacobi", "jacobi")
-_EXACT = ("lu", "cholesky")
-_MULTIGRID = ("gamg", "hypre", "ml", "mg")
+"""The key of the :class:`Preconditioning` in the ``appctx`` of Firedrake's solver."""
 
 NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
 _ON_SOME_RANKS = (71, 75, 81, NOT_CONVERGED)  # those for a zero on the diagonal, which only its own rank sees
+_USERS_ERRORS = (NOT_CONVERGED, 86, 92)  # and PETSc's for an unknown type and for a missing package
+_REPLACED = (
+    "the linear solves failed under pc_type {}, whose matrices lack the operators, so FractionalPC has taken its "
+    "place. Leave the preconditioner's options out, or give it a `Jp`. The failure was: {}"
+)
 
 
 class LinearFailure(ConvergenceError):
-    """One that another preconditioner might avoid."""
+    """A failed linear solve, which another preconditioner might avoid."""
 
 
-@dataclass(frozen=True)
-class Progress:
-    """Of a Krylov method: the ``norm`` of its residual at an ``iteration``, and the ``goal`` for that."""
+class Progress(NamedTuple):
+    """The ``norm`` of a Krylov method's residual at an ``iteration``, and the ``goal`` for that norm."""
 
     iteration: int
     norm: float
@@ -50,31 +47,24 @@ class Progress:
 
 
 class Preconditioning:
-    """What a preconditioner works on: a ``jacobian`` with the identity on the unknowns that are ``held``.
+    """What a preconditioner works on: a ``jacobian`` with the identity on the ``constrained`` unknowns.
 
-    Those are the ``fixed`` ones and those at an active bound. So every field keeps its size under bounds, as
+    They are ``fixed`` by a Dirichlet condition or at an active bound. So every field keeps its size under bounds, as
     Firedrake's preconditioners need. A block without an operator is Firedrake's own matrix.
     """
 
-    def __init__(self, jacobian: Jacobian, unknown: fd.Function, fixed: Mask, members: Members) -> None:
-        self.jacobian, self.unknown, self.fixed, self.held, self.members = jacobian, unknown, fixed, fixed, members
-        self.guard = Guard(len(fixed))
-        self.progress: Progress | None = None
-        """While the KSP applies the preconditioner."""
-        self.is_flexible = False
-        """Whether the KSP allows another preconditioner at each iteration."""
-        self._all_fields, self.improvements = list(range(len(jacobian.space))), 0
-        """How often FractionalPC has gone over to a better inverse."""
-        self.advice = ""
-        """What the preconditioner has to say if a solve fails."""
+    def __init__(self, jacobian: Jacobian, chain: Chain, fixed: Mask, options: Options) -> None:
+        self.jacobian, self.chain, self.fixed, self.constrained, self.options = jacobian, chain, fixed, fixed, options
+        self.guard, self._all_fields = Guard(len(fixed)), list(range(len(jacobian.space)))
+        self.progress: Progress | None = None  # while the KSP applies the preconditioner
+        self.is_flexible = False  # whether the KSP allows another preconditioner at each iteration
+        self.improvements = 0  # how often FractionalPC has gone over to a better inverse
+        self.advice = ""  # what the preconditioner has to say if a solve fails
         self._is_broken = False
         self._unconfigured: PETSc.PC | None = None
 
     def attach(self, local: PETSc.Mat, assembled: PETSc.Mat, is_users: bool) -> None:
-        """Take Firedrake's matrices: for the Jacobian without the operators, and to precondition with.
-
-        The second ``is_users`` if it comes from a ``Jp`` without an operator.
-        """
+        """Take Firedrake's matrices for ``J₀`` and to precondition with, which ``is_users`` for a plain ``Jp``."""
         self._is_users = is_users
         own, self._local, self._assembled = weakref.proxy(self), local, assembled
         self._matrix = shell(
@@ -82,19 +72,16 @@ class Preconditioning:
         )
 
     def use(self, pc: PETSc.PC) -> None:
-        """Give a preconditioner those."""
+        """Give a preconditioner the true Jacobian and the assembled matrix."""
         self.pc = pc
         pc.setOperators(self._matrix, self._assembled)
-        pc.setDM(self.unknown.function_space().dm)
+        pc.setDM(self.chain.u.function_space().dm)
 
     def release(self) -> PETSc.PC:
-        """The preconditioner for the next solve: a new one from the options, if PETSc has raised inside this one.
-
-        The old one is never freed, for a multigrid cycle that was cut short would free a vector that is not its own.
-        """
+        """Return the preconditioner for the next solve: a new one of its type, if PETSc has raised inside it."""
         old, is_broken, self._is_broken = self.pc, self._is_broken, False
         old.setReusePreconditioner(False)
-        if is_broken and not is_fractional(old):
+        if is_broken and not _is_fractional(old):
             never_free(old)
             self.pc = self._unconfigured = PETSc.PC().create(old.comm)
             self.pc.setOptionsPrefix(old.getOptionsPrefix())
@@ -102,14 +89,47 @@ class Preconditioning:
         return self.pc
 
     def is_blind(self, pc: PETSc.PC) -> bool:
-        """Whether a preconditioner of the whole Jacobian may work without one of its operators."""
-        return not is_fractional(pc) and self._misses_operator(self._all_fields)
+        """Return whether a preconditioner of the whole Jacobian may miss one of its operators."""
+        return not _is_fractional(pc) and self._misses_operator(self._all_fields)
+
+    @contextmanager
+    def fallback(self, ksp: PETSc.KSP) -> Iterator[Callable[[Exception], bool]]:
+        """Yield a function that takes the error of a failed solve, and returns whether a new preconditioner may help.
+
+        FractionalPC may have improved on the way. Or it replaces one that misses an operator, and stays if that works.
+        """
+        given, improvements, warning = ksp.pc, self.improvements, ""
+
+        def change(error: Exception) -> bool:
+            nonlocal given, improvements, warning
+            if not isinstance(error, LinearFailure | PETSc.Error) or getattr(error, "ierr", None) in _USERS_ERRORS:
+                return False
+            if not self.is_blind(ksp.pc):
+                has_improved, improvements = self.improvements > improvements, self.improvements
+                return has_improved
+            given, warning = ksp.pc, _REPLACED.format(ksp.pc.getType(), str(error).strip().splitlines()[-1])
+            self.options.replace("failed", given.getType())
+            ksp.setPC(PETSc.PC().create(ksp.comm))
+            ksp.reset()  # without the user's, whose splits would lose their options
+            ksp.pc.setOptionsPrefix(given.getOptionsPrefix())
+            _make_fractional(ksp.pc)
+            return True
+
+        try:
+            yield change
+        except BaseException:
+            if warning:
+                ksp.setPC(given)
+                del self.options.replaced["pc_type"]
+            raise
+        if warning:
+            warn(warning, UserWarning)
 
     def set_up(self) -> None:
-        """After Firedrake has assembled its matrices."""
+        """Set the preconditioner up, after Firedrake has assembled its matrices."""
         first, _ = self._matrix.getOwnershipRange()
-        active = (first + np.flatnonzero(self.held & ~self.fixed)).astype(PETSc.IntType)
-        if self.jacobian.atoms.sum(self.held & ~self.fixed).any():
+        active = (first + np.flatnonzero(self.constrained & ~self.fixed)).astype(PETSc.IntType)
+        if self.jacobian.components.sum(self.constrained & ~self.fixed).any():
             for matrix in {each.handle: each for each in (self._local, self._assembled)}.values():
                 if matrix.getType().endswith("aij"):
                     matrix.zeroRowsColumns(active)
@@ -123,9 +143,9 @@ class Preconditioning:
         self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
 
     def __call__(self, load: Array, transposed: bool) -> Array:
-        """Apply it."""
+        """Apply the preconditioner or its transpose."""
         result, given = self._matrix.createVecs()
-        given.array[:] = self.members(load * ~self.held)
+        given.array[:] = self.chain.agreed(load * ~self.constrained)
         try:
             (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
         except PETSc.Error as error:
@@ -137,10 +157,10 @@ class Preconditioning:
         except LinearFailure:
             self._is_broken = anywhere(self.jacobian.space.comm, self._is_broken)
             raise
-        return self.members(np.where(self.held, 0.0, values))
+        return self.chain.agreed(np.where(self.constrained, 0.0, values))
 
     def finite(self, values: Array) -> Array:
-        """What has come from a preconditioner, checked."""
+        """Return a preconditioner's result, or raise on all ranks if it is not finite."""
         if anywhere(self.jacobian.space.comm, not np.isfinite(values).all()):
             raise LinearFailure(
                 "the preconditioner gave NaN or infinity. Any but FractionalPC gets the Jacobian without its "
@@ -151,63 +171,58 @@ class Preconditioning:
         return values
 
     def _product(self, x: Array, transposed: bool) -> Array:
-        return np.where(self.held, x, self.jacobian(self.members(self.finite(x) * ~self.held), transposed))
+        return np.where(
+            self.constrained, x, self.jacobian(self.chain.agreed(self.finite(x) * ~self.constrained), transposed)
+        )
 
     def _block(self, rows: PETSc.IS, columns: PETSc.IS, target: PETSc.Mat | None) -> PETSc.Mat | None:
-        fields = [_fields(each, self.jacobian.space) for each in (rows, columns)]
+        """Return Firedrake's own matrix for a block of whole fields that has no operator."""
+        fields = [fields_in(each, self.jacobian.space) for each in (rows, columns)]
         if not (all(fields) and self.jacobian.local.is_plain and self.jacobian.is_local(*map(set, fields))):
             return None
         return self._local.createSubMatrix(rows, columns, target)
 
     def _set_up_block(self, pc: PETSc.PC, fields: list[int]) -> None:
-        """Set up the preconditioner of these fields, and those of its splits.
-
-        Fields on one space share a DM, on which Firedrake leaves the forms of the last. So each is given its own here.
-        """
-        if self._gives_way(pc, fields):
-            make_fractional(pc)
-        elif pc.getType() in _MULTIGRID and not _has_option(pc, "pc_use_amat"):
+        """Set up the preconditioner of these fields, and those of its splits."""
+        if case := self._replacement(pc, fields):
+            self.options.replace(case, pc.getType(), pc.getOptionsPrefix())
+            _make_fractional(pc)
+        elif pc.getType() in REPLACEMENTS["multigrid"].values and not _has_option(pc, "pc_use_amat"):
             pc.setUseAmat(False)  # its smoothers are tuned to the assembled matrix
         elif pc.getType() in ("sor", "eisenstat") and _has_zero_on_diagonal(pc.getOperators()[1]):
             raise LinearFailure("the matrix that sor is given has a zero on its diagonal")  # PETSc would on some ranks
         pc.setUp()
-        context = dmhooks.get_appctx(pc.getDM()) if pc.getDM() else None
-        if pc.getType() != "fieldsplit" or context is None or len(space := context._x.function_space()) == 1:
+        problem = problem_of(pc) if pc.getType() == "fieldsplit" else None
+        if problem is None or len(space := problem.u.function_space()) == 1:
             return
         for ksp in pc.getFieldSplitSubKSP():
             name = ksp.getOptionsPrefix().removeprefix(f"{pc.getOptionsPrefix()}fieldsplit_").removesuffix("_")
-            if (inner := _fields(pc.getFieldSplitSubIS(name), space)) and (dm := ksp.pc.getDM()):
-                (own,) = context.split([inner])
-                dmhooks.push_appctx(dm, own)
-                try:
+            if (inner := fields_in(pc.getFieldSplitSubIS(name), space)) and (dm := ksp.pc.getDM()):
+                with forms_of_split(pc, dm, inner):
                     self._set_up_block(ksp.pc, [fields[each] for each in inner])
-                finally:
-                    dmhooks.pop_appctx(dm, own)
 
-    def _gives_way(self, pc: PETSc.PC, fields: list[int]) -> bool:
-        """Whether FractionalPC takes its place at once, because it would miss the operator that it is meant for."""
+    def _replacement(self, pc: PETSc.PC, fields: list[int]) -> str | None:
+        """Return the row of ``REPLACEMENTS`` by which FractionalPC takes this one's place at once, if any."""
         kind, matrix = pc.getType(), pc.getOperators()[0]
-        is_unnamed = pc != self.pc and kind in _PETSC_DEFAULTS and not _has_option(pc, "pc_type")
-        if is_unnamed and is_shell(matrix):
-            return True
-        if not self._misses_operator(fields) or not (is_shell(matrix) or matrix.getType() == "schurcomplement"):
-            return False
-        return (
-            is_unnamed or kind in _EXACT or (kind in _MULTIGRID and not self.jacobian.local.second_order >= {*fields})
-        )
+        is_blind = self._misses_operator(fields) and (is_shell(matrix) or matrix.getType() == "schurcomplement")
+        applies = {
+            "unnamed": (is_blind or is_shell(matrix)) and pc != self.pc and not _has_option(pc, "pc_type"),
+            "direct": is_blind,
+            "multigrid": is_blind,
+        }
+        case = next((case for case in applies if applies[case] and kind in REPLACEMENTS[case].values), None)
+        return None if case == "multigrid" and self.jacobian.local.second_order >= {*fields} else case
 
     def _misses_operator(self, fields: Iterable[int]) -> bool:
-        """Whether the assembled block of these fields lacks one, without the user's having chosen that."""
+        """Return whether the assembled block of these fields lacks an operator, other than by the user's ``Jp``."""
         return not self._is_users and not self.jacobian.is_local(set(fields), set(fields))
 
 
-def is_fractional(pc: PETSc.PC) -> bool:
-    """Whether it is FractionalPC."""
+def _is_fractional(pc: PETSc.PC) -> bool:
     return pc.getType() == "python" and pc.getPythonType() == FRACTIONAL_PC["pc_python_type"]
 
 
-def make_fractional(pc: PETSc.PC) -> None:
-    """Turn it into that."""
+def _make_fractional(pc: PETSc.PC) -> None:
     pc.setType("python")
     pc.setPythonType(FRACTIONAL_PC["pc_python_type"])
 
@@ -218,11 +233,3 @@ def _has_zero_on_diagonal(matrix: PETSc.Mat) -> bool:
 
 def _has_option(pc: PETSc.PC, name: str) -> bool:
     return PETSc.Options(pc.getOptionsPrefix()).hasName(name)
-
-
-def _fields(indices: PETSc.IS, space: WithGeometry) -> list[int]:
-    """Those that make up an index set, or none if it cuts through one."""
-    try:
-        return find_sub_block(indices, field_index_sets(space), space.comm)
-    except LookupError:
-        return []

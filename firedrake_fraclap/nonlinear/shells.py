@@ -1,4 +1,4 @@
-"""Linear maps of local vectors as PETSc matrices.
+"""Python functions inside PETSc: linear maps as matrices, and a guard against their exceptions.
 
 PETSc may destroy a context while it collects its garbage, and on several ranks it then never frees the PETSc objects
 that the context owns. So the maps given here must refer to their owner weakly.
@@ -13,18 +13,18 @@ from firedrake.functionspaceimpl import WithGeometry
 from petsc4py import PETSc
 
 from ..compat.storage import vector_layout
-from ..forms.fields import Indices
+from ..forms.fields import Indices, embedded
 from ..quadrature.rule import Array
 
 Map = Callable[[Array, bool], Array]
-"""The product with a matrix, or with its transpose."""
+"""The product with a matrix, or with its transpose if the flag is set."""
 
 Blocks = Callable[[PETSc.IS, PETSc.IS, PETSc.Mat | None], PETSc.Mat | None]
 """A better matrix for some rows and columns of the whole, if there is one. It updates the last if that is given."""
 
 
 def shell(space: WithGeometry, product: Map, blocks: Blocks | None = None) -> PETSc.Mat:
-    """The square matrix of a map on a space."""
+    """Return the square matrix of a map on a space."""
     layout = vector_layout(space)
     everything = np.arange(layout.getLocalSize())
     context = Shell(product, blocks, layout.getOwnershipRange(), everything, everything)
@@ -33,7 +33,7 @@ def shell(space: WithGeometry, product: Map, blocks: Blocks | None = None) -> PE
 
 
 def is_shell(matrix: PETSc.Mat) -> bool:
-    """Whether it is one of these, or a block of one."""
+    """Return whether a matrix was made by :func:`shell`, or is a block of one."""
     return matrix.getType() == "python" and isinstance(matrix.getPythonContext(), Shell)
 
 
@@ -46,10 +46,8 @@ class Shell:
         self._product, self._blocks, self._owned, self.rows, self.columns = product, blocks, owned, rows, columns
 
     def embed(self, x: PETSc.Vec, places: Indices) -> Array:
-        """A whole local vector with these values at these places, and zero elsewhere."""
-        values = np.zeros(self._owned[1] - self._owned[0])
-        values[places] = x.array_r
-        return values
+        """Return a whole local vector with these values at these places, and zero elsewhere."""
+        return embedded(self._owned[1] - self._owned[0], places, x.array_r)
 
     def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self._product(self.embed(x, self.columns), False)[self.rows]
@@ -78,3 +76,29 @@ class Shell:
         indices = PETSc.IS().createGeneral((self._owned[0] + places).astype(PETSc.IntType), comm=given.comm)
         indices.setBlockSize(given.getBlockSize())
         return indices
+
+
+class Guard:
+    """Keeps exceptions out of PETSc, which would leave its vectors locked. After one, all calls give NaN to stop it."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self.error: BaseException | None = None
+
+    def __call__(self, function: Callable[..., Array | None], *arguments: object, size: int | None = None) -> Array:
+        """Return the function's result: a whole local vector, or one of this ``size``."""
+        try:
+            if self.error is None:
+                return function(*arguments)  # type: ignore[return-value]
+        except BaseException as error:
+            self.keep(error)
+        return np.full(self._size if size is None else size, np.nan)
+
+    def keep(self, error: BaseException) -> None:
+        """Keep the first ``error``, out of petsc4py's wrappers. An interrupt wins, whatever error it has caused."""
+        causes = [error]
+        while (cause := causes[-1].__cause__) is not None and cause not in causes:
+            causes.append(cause)
+        interrupt = next((each for each in causes if not isinstance(each, Exception)), None)
+        original = next((each for each in causes if not isinstance(each, PETSc.Error)), causes[-1])
+        self.error = interrupt or self.error or original

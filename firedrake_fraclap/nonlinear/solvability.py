@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 from firedrake.exceptions import ConvergenceError
-from firedrake.solving_utils import SNESReasons
 from petsc4py import PETSc
 
 from ..checks import warn
+from ..forms.fields import white_noise
 from ..operations.perform import SIGNIFICANT
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
@@ -35,59 +35,46 @@ SWAMPED = (
 )
 
 
-def require_balance(krylov: Krylov, stopping: Stopping, residual: Array) -> None:
-    """Raise if the equations of one atom add up to a number that no step changes, and that is not zero."""
-    jacobian, atoms, transposed = krylov.jacobian, krylov.jacobian.atoms, not krylov.transposed
-    if jacobian.links and not any(link.is_singular for link in jacobian.links):
-        rows = (
-            [row[0].column_fields for row in jacobian.loads]
-            if krylov.transposed
-            else [c.row_fields for c in jacobian.outputs]
-        )
-        entered = set().union(*rows)
-    else:
-        entered = set()
-    means = atoms.mean(residual, krylov.free)
-    for label in np.flatnonzero(~stopping.is_negligible(means[atoms.labels])):
-        if atoms.parts[label].field in entered:
+def require_balance(krylov: Krylov, test: Stopping) -> None:
+    """Raise if the equations of one component add up to a number that no step changes, and that is not zero."""
+    jacobian, components, transposed = krylov.jacobian, krylov.jacobian.components, not krylov.transposed
+    entered = set() if any(call.is_singular for call in jacobian.calls) else jacobian.entered_fields(krylov.transposed)
+    means = components.mean(test.residual, krylov.free)
+    for label in np.flatnonzero(~test.is_negligible(means[components.labels])):
+        if (field := components.parts[label].field) in entered:
             continue
-        ones = 1.0 * (krylov.free & (atoms.labels == label))
+        ones = 1.0 * (krylov.free & (components.labels == label))
         local = (krylov.left_null if krylov.transposed else krylov.null).dual(jacobian.local(ones, transposed))
         sizes = jacobian.local(ones, transposed, magnitudes=True)
-        if not (atoms.rms(local, krylov.free) <= _EXACT * atoms.rms(sizes, krylov.free)).all():
+        if not (components.rms(local, krylov.free) <= _EXACT * components.rms(sizes, krylov.free)).all():
             continue
-        if annihilates(krylov, lambda x: krylov.operator(x, transposed), ones, _EXACT):
+        if _annihilates(krylov, lambda x: krylov.operator(x, transposed), ones, _EXACT):
             raise ConvergenceError(
-                f"the equations of field {atoms.parts[label].field} add up to {atoms.sum(residual * ones)[label]:.2g}, "
-                f"and no Newton step can change that, for the Jacobian is singular. {UNSOLVABLE}. If it is singular "
-                "only at this iterate, start from another"
+                f"the equations of field {field} add up to {components.sum(test.residual * ones)[label]:.2g}, and no "
+                f"Newton step can change that, for the Jacobian is singular. {UNSOLVABLE}. If it is singular only at "
+                "this iterate, start from another"
             )
 
 
-def annihilates(krylov: Krylov, product: Callable[[Array], Array], vector: Array, share: float) -> bool:
-    """Whether the product with a vector is below this share of that with noise of its size, in every atom."""
-    atoms, members = krylov.jacobian.atoms, krylov.members
-    noise = members(np.random.default_rng(atoms.comm.rank).standard_normal(len(vector)))
-    own, rough = (atoms.rms(product(each), krylov.free) for each in (vector, vector * noise))
+def _annihilates(krylov: Krylov, product: Callable[[Array], Array], vector: Array, share: float) -> bool:
+    """Return whether ``rms(product(z)) ≤ share · rms(product(z · noise))`` in every component, for the vector ``z``."""
+    noise = krylov.jacobian.chain.agreed(white_noise(krylov.jacobian.space))
+    own, rough = (krylov.jacobian.components.rms(product(each), krylov.free) for each in (vector, vector * noise))
     return bool((own <= share * rough).all())
 
 
-def require_null(krylov: Krylov) -> None:
-    """Raise unless the Jacobian maps the null space to zero."""
-    if not all(annihilates(krylov, krylov.jacobian, each, _NEAR) for each in krylov.null.vectors):
+def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool:
+    """Return whether no step could remove the dropped part ``M y``. Raise unless ``J`` maps the null space to zero.
+
+    That holds if ``Jᵀ (y + t) = 0`` for a ``t`` that is orthogonal to ``y``, for then ``(y + t)·M y`` is not zero.
+    """
+    if not all(_annihilates(krylov, krylov.jacobian, each, _NEAR) for each in krylov.null.vectors):
         raise ValueError(
             "nullspace holds a vector that the Jacobian does not map to zero, and no solution is without a part in "
             "it; leave that vector out"
         )
-
-
-def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool:
-    """Whether no step could remove the dropped part ``M y``.
-
-    That holds if ``Jᵀ (y + t) = 0`` for a ``t`` that is orthogonal to ``y``, for then ``(y + t)·M y`` is not zero.
-    """
     for y in krylov.left_null.vectors:
-        if not annihilates(krylov, lambda x: krylov.jacobian(x, transposed=True), y, _NEAR):
+        if not _annihilates(krylov, lambda x: krylov.jacobian(x, transposed=True), y, _NEAR):
             try:
                 solve_transposed(-krylov.jacobian(y, transposed=True))
             except ConvergenceError:
@@ -95,11 +82,11 @@ def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool
     return True
 
 
-def dropped_share(krylov: Krylov, stopping: Stopping, dropped: Array) -> float:
-    """The share of the load that was ``dropped`` at a solution, or 0 if the stopping test would have passed it."""
-    if not (significant := ~stopping.is_negligible(dropped)).any():
+def dropped_share(test: Stopping, dropped: Array) -> float:
+    """Return the share of the load that was ``dropped`` at a solution, or 0 if the test would have passed it."""
+    if not (significant := ~test.is_negligible(dropped)).any():
         return 0.0
-    sizes, terms = (krylov.jacobian.atoms.rms(each, krylov.free)[significant] for each in (dropped, stopping.terms))
+    sizes, terms = (test.norm.components.rms(each, test.norm.free)[significant] for each in (dropped, test.terms))
     return float(np.max(sizes / np.hypot(sizes, terms)))
 
 
@@ -120,11 +107,12 @@ def report_dropped(share: float, named: bool) -> None:
 
 
 def failure(snes: PETSc.SNES, reason: int, krylov: Krylov, advice: str) -> str:
-    """The message for a solve that has ended for this ``reason``, with the preconditioner's ``advice``."""
-    message = f"the solve failed after {snes.getIterationNumber()} Newton steps with {SNESReasons[reason]}"
+    """Return the message for a run that has ended for this ``reason``, with the preconditioner's ``advice``."""
+    name = next(name for name, value in vars(PETSc.SNES.ConvergedReason).items() if value == reason)
+    message = f"the solve failed after {snes.getIterationNumber()} Newton steps with {name}"
     if krylov.guard.error is not None:
         return f"{message}, for at the last iterate {krylov.guard.error}"
-    if (condition := max((link.gains[1] / link.gains[0] for link in krylov.jacobian.links), default=1.0)) > _HOPELESS:
+    if (condition := max((call.gains[1] / call.gains[0] for call in krylov.jacobian.calls), default=1.0)) > _HOPELESS:
         return (
             f"{message}. A power of an operator has a condition number of {condition:.0e}, which rounding does not "
             "resolve; write the equation with the negative power, or coarsen the mesh"
@@ -135,6 +123,6 @@ def failure(snes: PETSc.SNES, reason: int, krylov: Krylov, advice: str) -> str:
         return f"{message}, for the linear solver stopped with {inner}. {remedy}. {UNSOLVABLE}"
     if krylov.null:
         return f"{message}. {UNSOLVABLE}"
-    if any(link.is_singular for link in krylov.jacobian.links):
+    if any(call.is_singular for call in krylov.jacobian.calls):
         return f"{message}. An operator is singular, so check also that another term fixes the mean"
     return message

@@ -23,11 +23,10 @@ from ..forms.operand import operands_in
 from ..operations import arguments
 from ..parallel.collective import collectively
 from ..parallel.memory import claim_blas_buffers
-from . import options
-from .block import SolverBlock, Twin
+from . import attempts, options
+from .block import ReplaySolver, SolverBlock
 from .bounds import Bounds, check_bounds
-from .dirichlet import dirichlet_data, impose
-from .equation import Equation, residual_of
+from .equation import Equation, dirichlet_data, impose, residual_of
 from .newton import Newton
 from .nullspace import Basis
 
@@ -35,7 +34,7 @@ from .nullspace import Basis
 class FractionalSolver:
     """Solve a linear or nonlinear equation that contains ``A(u)``, or a variational inequality, by Newton's method.
 
-    It runs Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole. By default
+    The solver runs Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole. By default
     that is solved by FGMRES with :class:`FractionalPC`. The iteration ends when the equations of every field are
     solved, each on its own scale. A solve is taped by ``firedrake.adjoint``, with gradients and tangents.
 
@@ -51,16 +50,16 @@ class FractionalSolver:
     Jp : ufl.Form, optional
         A bilinear form to precondition with. Unless it contains an operator, it is assembled, and by default factored.
     nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
-        That of the Jacobian. The result is orthogonal to it in :math:`L^2`, and the residual's part in it is dropped,
-        with a warning if that is large. The constants of a singular operator are found without it.
+        The Jacobian's null space. The result is orthogonal to it in :math:`L^2`, and the residual's part in it is
+        dropped, with a warning if that is large. The constants of a singular operator are found without it.
     transpose_nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
-        That of the transposed Jacobian. The residual's part in this one is dropped instead, without a warning.
+        The transposed Jacobian's null space. The residual's part in this one is dropped instead, without a warning.
     near_nullspace : VectorSpaceBasis or MixedVectorSpaceBasis, optional
         For algebraic multigrid on a block without an operator, such as the rigid motions of an elastic body.
     solver_parameters : dict, optional
         PETSc options, which override the defaults one by one.
     options_prefix : str, optional
-        Their prefix on the command line, which takes precedence.
+        The options' prefix on the command line, which takes precedence.
     appctx : dict, optional
         What Python preconditioners read, such as ``"mu"`` for ``firedrake.MassInvPC``.
     form_compiler_parameters : dict, optional
@@ -104,7 +103,6 @@ class FractionalSolver:
             residual = with_weights(residual_of(F, u), lambda weight: followed(weight, u.function_space()[0].mesh()))
             bases = nullspace, transpose_nullspace, near_nullspace
             equation = Equation(residual, u, Jp, *bases, appctx, form_compiler_parameters)
-            equation.check()
             by_field(u.function_space(), given)
             arguments.check_options(solver_parameters, options_prefix)
             assembled = not operands_in(residual if Jp is None else Jp)
@@ -113,7 +111,7 @@ class FractionalSolver:
             )
         with stop_annotating():
             self._equation, chain = equation, Chain(residual, u, form_compiler_parameters)
-            operands = [(link.state.system, link.operand) for link in chain.links if link.power > 0]
+            operands = [(call.state.system, call.operand) for call in chain.calls if call.power > 0]
             self._conditions = Conditions(u, given, operands, inherit=bcs is None or bool(given))
             self._check_conditions()
             self._signs = _signs(chain)
@@ -144,12 +142,12 @@ class FractionalSolver:
             check_bounds(bounds, u)
             self._check_conditions()
             data = dirichlet_data(self._conditions, newton.chain)
-        block = SolverBlock(self._equation, newton.chain, data, bounds, self._twin) if annotate_tape() else None
+        block = SolverBlock(self._equation, newton.chain, data, bounds, self._replay) if annotate_tape() else None
         with stop_annotating(), PETSc.Log.Event("FractionalSolve"), restored_on_error(u):
             limits = None if bounds is None else (local_values(bounds[0]), local_values(bounds[1]))
             impose(newton.chain, data, [each.present() for each in data])
             try:
-                newton.solve(limits)
+                attempts.solve(newton, limits)
             finally:  # for that would explain a failure too
                 self._check_signs()
         exchange_vectors(u)
@@ -157,8 +155,8 @@ class FractionalSolver:
             block.finish(newton)
 
     @cached_property
-    def _twin(self) -> Twin:
-        return Twin(self._equation, self._newton.chain, self._conditions, self._options[0])
+    def _replay(self) -> ReplaySolver:
+        return ReplaySolver(self._equation, self._newton.chain, self._conditions, self._options)
 
     def _check_conditions(self) -> None:
         if self._conditions.are_contradicted():
@@ -179,5 +177,5 @@ class FractionalSolver:
 
 
 def _signs(chain: Chain) -> list[bool]:
-    """For each operator that has boundary conditions and an unknown operand, whether its power hands them on."""
-    return [link.power > 0 for link in chain.links if link.part is not None and link.state.system.boundary.bcs]
+    """Return whether each operator with boundary conditions has a positive power, and so hands them to the unknown."""
+    return [call.power > 0 for call in chain.calls if call.part is not None and call.state.system.boundary.bcs]

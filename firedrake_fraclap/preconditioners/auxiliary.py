@@ -21,7 +21,7 @@ _TOL = 1e-10  # of the shifted solves, so that a map is linear and symmetric as 
 
 
 def laplacian_on(V: WithGeometry, fixed: Mask, reaction: Expr | float, comms: Communicators, prefix: str) -> State:
-    """``reaction - Δ`` without the ``fixed`` unknowns, with options under a ``prefix``."""
+    """Return ``reaction - Δ`` without the ``fixed`` unknowns, with options under a ``prefix``."""
     check_space(V)
     with stop_annotating():
         form = None if is_conforming(V) else _broken_form(V, reaction)
@@ -31,12 +31,10 @@ def laplacian_on(V: WithGeometry, fixed: Mask, reaction: Expr | float, comms: Co
 
 
 def _broken_form(V: WithGeometry, reaction: Expr | float) -> ufl.Form:
-    """``reaction - Δ`` with jumps over the distance between the cells: finite volumes, for piecewise constants."""
+    """Return ``reaction - Δ`` with jumps over the distance between cells: finite volumes, for piecewise constants."""
     mesh, u, v = V.mesh(), fd.TrialFunction(V), fd.TestFunction(V)
     facets = fd.dS_h(mesh) + fd.dS_v(mesh) if mesh.extruded else fd.dS(mesh)
     distance = fd.avg(fd.CellVolume(mesh)) / fd.FacetArea(mesh)
-    cells = (
-        (reaction if isinstance(reaction, Expr) else fd.Constant(reaction)) * fd.inner(u, v)
-        + fd.inner(fd.grad(u), fd.grad(v))
-    ) * fd.dx(mesh)
+    reaction = reaction if isinstance(reaction, Expr) else fd.Constant(reaction)
+    cells = (reaction * fd.inner(u, v) + fd.inner(fd.grad(u), fd.grad(v))) * fd.dx(mesh)
     return cells + fd.inner(fd.jump(u), fd.jump(v)) / distance * facets

@@ -13,7 +13,7 @@ from ..parallel.collective import anywhere
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
 from .factors import Factors, NoFactors
-from .symbol_inverse import SymbolInverse
+from .symbol import SymbolInverse
 
 METHODS = ("auto", "symbol", "stand_in")
 
@@ -23,11 +23,11 @@ _FEW = 12  # iterations in all that are never slow
 _LONG = 100  # iterations of one solve after which the user hears why there is no better inverse
 _COSTLY_3D = 20_000  # unknowns beyond which factors are worth more iterations, in proportion
 _CHANGED = 2.0  # a block of the Jacobian that grows or shrinks by this needs a new inverse at once
-_ERRORS = (0.2, 0.05, 0.01)  # of the stand-in's powers: the next is tried when new factors are slow
+_ERRORS = (0.2, 0.05, 0.01)  # of the approximated powers: the next is tried when new factors are slow
 
 
 class Choice:
-    """The symbol for as long as it converges well, and from then on the factors of a stand-in.
+    """The symbol for as long as it converges well, and from then on the factors of the sparse approximation.
 
     Either is kept over Newton steps and solves until it is slow or the Jacobian has changed much. Only a flexible
     Krylov method lets it change within a solve. ``fit`` makes a symbol. A block of a split keeps to those.
@@ -35,9 +35,8 @@ class Choice:
 
     def __init__(self, solver: Preconditioning, fit: Callable[[], SymbolInverse], method: str, prefix: str) -> None:
         self._solver, self._fit, self._prefix = solver, fit, prefix
-        self._wants_stand_in = method == "stand_in"
-        self._level = 0 if self._wants_stand_in else -1
-        """An index into the stand-in's errors, or -1 for the symbol."""
+        self._wants_factors = method == "stand_in"
+        self._level = 0 if self._wants_factors else -1  # an index into _ERRORS, or -1 for the symbol
         self._last_level = -1 if method == "symbol" else len(_ERRORS) - 1
         self.inverse: SymbolInverse | Factors | None = None
         self._was_slow, self._comm = False, solver.jacobian.space.comm
@@ -45,7 +44,7 @@ class Choice:
         self._start: Progress | None = None
 
     def update(self) -> None:
-        """For a new Jacobian, or a new active set."""
+        """Follow a new Jacobian, or a new active set."""
         self._start = None
         if self._was_slow:
             self._improve()
@@ -53,7 +52,7 @@ class Choice:
             self._renew()
 
     def watch(self, progress: Progress) -> None:
-        """Before an application in a Krylov iteration."""
+        """Note the Krylov method's progress before an application, and improve the inverse if that is slow."""
         if progress.iteration == _LONG and self._solver.advice:
             warn(f"a linear solve has taken {_LONG} iterations so far. {self._solver.advice.strip()}", RuntimeWarning)
         if self._start is None or progress.iteration < self._start.iteration:
@@ -65,7 +64,7 @@ class Choice:
                 self._improve()
 
     def _is_slow(self, start: Progress, now: Progress) -> bool:
-        """Whether this inverse needs too many iterations in all, at its rate so far."""
+        """Return whether this inverse needs too many iterations in all, at its rate so far."""
         if not 0 < now.norm < start.norm:
             return now.norm > 0
         wanted, done = (math.log10(start.norm / max(each, 1e-300)) for each in (now.goal, now.norm))
@@ -75,19 +74,19 @@ class Choice:
         return (now.iteration - start.iteration) * wanted / done > limit
 
     def _has_changed(self) -> bool:
-        """Whether the inverse cannot serve any more: factors know nothing of an unknown that was at a bound."""
+        """Return whether the inverse cannot serve any more. Factors know nothing of an unknown that was at a bound."""
         solver, then, now = self._solver, self._signature, self._solver.jacobian.signature()
-        is_freed = isinstance(self.inverse, Factors) and (self.inverse.held & ~solver.held).any()
+        is_freed = isinstance(self.inverse, Factors) and (self.inverse.constrained & ~solver.constrained).any()
         return anywhere(self._comm, is_freed or ((now > _CHANGED * then) | (then > _CHANGED * now)).any())
 
     def _is_fresh(self) -> bool:
-        """Whether it was made for this very Jacobian."""
+        """Return whether the inverse was made for this very Jacobian."""
         solver = self._solver
-        same_set = not isinstance(self.inverse, Factors) or np.array_equal(self.inverse.held, solver.held)
+        same_set = not isinstance(self.inverse, Factors) or np.array_equal(self.inverse.constrained, solver.constrained)
         return not anywhere(self._comm, not (same_set and np.array_equal(solver.jacobian.signature(), self._signature)))
 
     def _improve(self) -> None:
-        """The same inverse for the present Jacobian or, if that is what was slow, a better one."""
+        """Make the inverse anew for the present Jacobian or, if it was slow though fresh, make a better one."""
         self._was_slow, is_fresh = False, self._is_fresh() or not self._solver.is_flexible
         if is_fresh and self._level < self._last_level:
             self._level += 1
@@ -102,11 +101,14 @@ class Choice:
         collect_garbage(self._comm)
         while self._level >= 0:
             try:
-                self.inverse = Factors(solver.jacobian, solver.held, _ERRORS[self._level], self._prefix)
+                self.inverse = Factors(solver.jacobian, solver.constrained, _ERRORS[self._level], self._prefix)
                 return
             except NoFactors as reason:
                 self._level = self._last_level = self._level - 1
-                solver.advice = f"The sparse stand-in of FractionalPC might converge, but {reason}. "
-                if self._wants_stand_in and self._level < 0:
-                    warn(f"FractionalPC uses the symbol in place of the stand-in, because {reason}", RuntimeWarning)
+                solver.advice = f"The sparse approximation of FractionalPC might converge, but {reason}. "
+                if self._wants_factors and self._level < 0:
+                    warn(
+                        f"FractionalPC uses the symbol in place of the sparse approximation, because {reason}",
+                        RuntimeWarning,
+                    )
         self.inverse = self._fit()

@@ -1,4 +1,4 @@
-"""The LU factors of a stand-in."""
+"""The LU factors of the sparse approximation."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ..parallel.groups import rank_memory
 from ..parallel.memory import address_space
 from ..quadrature.rule import Array
 from ..solvers.shifted.factors import PACKAGES, fill
-from .stand_in import StandIn
+from .approximation import SparseApproximation
 
 _SHARE_OF_MEMORY = 0.5
 _ENTRY_BYTES = 24  # an entry of L and one of U, and half as much again to work in
@@ -28,23 +28,23 @@ _LEAST_PIVOT = 1e-14  # MUMPS must not put small pivots off, for at a saddle poi
 
 
 class NoFactors(Exception):
-    """Why a stand-in cannot be factored, and what would let it be."""
+    """The sparse approximation cannot be factored. The message says why, and gives a remedy."""
 
 
 class Factors:
-    """The inverse of a Jacobian's stand-in, without the unknowns that are ``held``. ``prefix`` is for PETSc's LU."""
+    """The inverse of the sparse approximation, without the ``constrained`` unknowns. ``prefix`` is for PETSc's LU."""
 
-    def __init__(self, jacobian: Jacobian, held: Mask, error: float, prefix: str) -> None:
+    def __init__(self, jacobian: Jacobian, constrained: Mask, error: float, prefix: str) -> None:
         comm = jacobian.space.comm
-        world = jacobian.links[0].state.comms.world if jacobian.links else comm
+        world = jacobian.calls[0].state.comms.world if jacobian.calls else comm
         package = next((each for each in PACKAGES if PETSc.Sys.hasExternalPackage(each)), "petsc")
         if package == "petsc" and comm.size > 1:
             raise NoFactors("this PETSc has no parallel LU; run on one rank, or build PETSc with MUMPS")
-        stand_in = StandIn(jacobian, error)
-        self.held, self.size, self.poles = held, stand_in.size, stand_in.poles
-        needed = _bytes(jacobian, stand_in.size) / comm.size
+        approximation = SparseApproximation(jacobian, error)
+        self.constrained, self.size, self.poles = constrained, approximation.size, approximation.poles
+        needed = _bytes(jacobian, approximation.size) / comm.size
         _memory_for(needed, world)
-        matrix = stand_in.matrix(held)
+        matrix = approximation.matrix(constrained)
         self._scales = _regularise(matrix)
         memory = _memory_for(needed, world)  # the matrix has taken some
         self._vectors, self._lu = matrix.createVecs(), PETSc.PC().create(comm)
@@ -68,7 +68,7 @@ class Factors:
         if anywhere(world, failed):
             raise NoFactors(f"{package} could not factor it; check that the Jacobian is regular, or use more nodes")
 
-    def __call__(self, load: Array, transposed: bool) -> Array:
+    def __call__(self, load: Array, transposed: bool, tol: float = 0.0) -> Array:
         solution, right = self._vectors
         count, scales = len(load), self._scales[: len(load)]
         right.zeroEntries()
@@ -78,7 +78,7 @@ class Factors:
 
 
 def _memory_for(needed: float, world: MPI.Intracomm) -> float:
-    """The bytes that each rank may take for factors of that size."""
+    """Return the bytes that each rank may take, or raise if factors of the ``needed`` size do not fit."""
     space = min(everyone(world, address_space()))
     memory = min(rank_memory(world), space)
     if anywhere(world, needed > _SHARE_OF_MEMORY * memory):
@@ -88,14 +88,14 @@ def _memory_for(needed: float, world: MPI.Intracomm) -> float:
 
 
 def _bytes(jacobian: Jacobian, size: int) -> float:
-    """As for one field on the nodes of the largest, with a dense block for each entry."""
+    """Estimate the factors' size, as for one field on the nodes of the largest, with a dense block for each entry."""
     field = max(jacobian.space, key=lambda each: each.dim() // each.block_size)
     nodes = field.dim() // field.block_size
     return _ENTRY_BYTES * nodes * fill(nodes, field.mesh().topological_dimension) * (size / nodes) ** 2
 
 
 def _regularise(matrix: PETSc.Mat) -> Array:
-    """Shift its diagonal a little, scale it symmetrically to a unit diagonal, and return the scales.
+    """Shift a matrix's diagonal a little, scale it symmetrically to a unit diagonal, and return the scales.
 
     Each shift is relative to its own row and column, so no unit changes its effect.
     """

@@ -11,20 +11,19 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..checks import warn
-from ..forms.conditions import DIFFERENT, Conditions
-from ..forms.fields import Indices
+from ..compat.solver import LongLivedPC, preconditioned_form, preconditioned_rows, problem_of, solver_context
+from ..forms.conditions import DIFFERENT, Conditions, fixed_mask
+from ..forms.fields import Indices, Overlap, white_noise
 from ..forms.operand import operands_in
 from ..nonlinear.options import FRACTIONAL_PC
-from ..nonlinear.preconditioning import Preconditioning
+from ..nonlinear.preconditioning import CONTEXT_KEY, Preconditioning
 from ..operations.state import State
 from ..quadrature.rule import Array
+from ..solvers.pencil import Product
 from .choice import METHODS, Choice
 from .factors import Factors
-from .lifetime import Context
 from .saddle import Multiplier, SaddleInverse, multiplier_fields
-from .symbol_fit import Probes
-from .symbol_inverse import SymbolInverse
-from .views import block_of_jacobian, firedrake_solver, our_solver, view_of_form, view_of_jacobian
+from .symbol import MatrixView, Probes, SymbolInverse
 
 MATFREE_PARAMETERS: dict[str, Any] = {"mat_type": "matfree", "ksp_type": "fgmres", "ksp_rtol": 1e-7, **FRACTIONAL_PC}
 """``solver_parameters`` for Firedrake's own solvers, on a problem whose form contains ``A(u)``."""
@@ -32,8 +31,8 @@ MATFREE_PARAMETERS: dict[str, Any] = {"mat_type": "matfree", "ksp_type": "fgmres
 _LOOSE = 1e-2  # the tolerance of the symbol's shifted solves where the Krylov method needs no fixed map
 
 
-class FractionalPC(Context, fd.PCBase):
-    r"""Precondition a Jacobian :math:`J` by a fitted symbol, or by the factors of a sparse stand-in.
+class FractionalPC(LongLivedPC):
+    r"""Precondition a Jacobian :math:`J` by a fitted symbol, or by the factors of a sparse approximation.
 
     The first is :math:`S(L)^{-1} M^{-1}`, with
 
@@ -45,10 +44,11 @@ class FractionalPC(Context, fd.PCBase):
     Schur complement, and unknowns on other spaces a scaled diagonal of their mass matrix.
 
     Where that is slow, and this is the whole preconditioner of a :class:`FractionalSolver`, it goes over to the
-    stand-in: :math:`J` with a few poles for each power, and a field for each pole. The option ``fractional_method``
-    can be ``symbol`` or ``stand_in`` in place of ``auto``. Those that start with ``fractional_stand_in_`` go to its LU.
+    sparse approximation: :math:`J` with a few poles for each power, and a field for each pole. The option
+    ``fractional_method`` can be ``symbol``, or ``stand_in`` for that approximation, in place of ``auto``. Options that
+    start with ``fractional_stand_in_`` go to its LU.
 
-    It is the default of :class:`FractionalSolver`, and part of :data:`MATFREE_PARAMETERS`.
+    ``FractionalPC`` is the default of :class:`FractionalSolver`, and part of :data:`MATFREE_PARAMETERS`.
     """
 
     def __init__(self) -> None:
@@ -59,18 +59,22 @@ class FractionalPC(Context, fd.PCBase):
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Fit the symbol."""
-        prefix, solver = f"{pc.getOptionsPrefix() or ''}fractional_", our_solver(pc)
+        context = solver_context(pc)
+        prefix, solver = (
+            f"{pc.getOptionsPrefix() or ''}fractional_",
+            context.appctx.get(CONTEXT_KEY) if context else None,
+        )
         self._is_whole = solver is not None and solver.pc == pc
         if (method := PETSc.Options(prefix).getString("method", "auto")) not in METHODS:
             raise ValueError(f"the option {prefix}method must be one of {METHODS}, not {method!r}")
         if method == "stand_in" and not self._is_whole:
             raise ValueError(f"{prefix}method stand_in needs FractionalPC as the pc_type of a FractionalSolver itself")
         if solver is not None:
-            self._solver, self._block = solver, block_of_jacobian(pc, solver)
+            self._solver, self._block = solver, _block_of_jacobian(pc, solver)
             is_schur = pc.getOperators()[0].getType() == "schurcomplement"
-            method = "symbol" if not self._is_whole else method if solver.jacobian.links else "stand_in"
+            method = "symbol" if not self._is_whole else method if solver.jacobian.calls else "stand_in"
             fit: Callable[[], SymbolInverse] = partial(_fit_block, solver, self._block, is_schur, self._probes)
-            if self._is_whole and solver.jacobian.links and (fields := multiplier_fields(solver.jacobian)):
+            if self._is_whole and solver.jacobian.calls and (fields := multiplier_fields(solver.jacobian)):
                 multipliers = [Multiplier(each, solver, f"{prefix}multiplier_") for each in fields]
                 fit = partial(SaddleInverse, solver, multipliers, self._probes)
             self._choice = Choice(solver, fit, method, f"{prefix}stand_in_")
@@ -80,22 +84,26 @@ class FractionalPC(Context, fd.PCBase):
         """Follow the Jacobian."""
         if self._choice is not None:
             return self._choice.update()
-        view = view_of_form(pc)
-        if not view.operators:
+        matrix, form, bcs = preconditioned_form(pc)
+        if not (operators := [node.operator_data for node in operands_in(form)]):
             raise ValueError('FractionalPC needs a form that contains A(u), and "mat_type": "matfree"')
         _warn_of_other_conditions(pc)
-        self._fitted = SymbolInverse(view, np.ones(len(view.fixed), dtype=bool), self._probes)
+        space = form.arguments()[0].function_space()
+        fixed = fixed_mask(space, bcs)
+        kept = preconditioned_rows(pc, matrix, fixed)
+        view = MatrixView(Product(matrix), space, fixed, operators, kept, white_noise(space))
+        self._fitted = SymbolInverse(view, np.ones(len(fixed), dtype=bool), self._probes)
 
     def apply(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
-        """One rough function of the operator for each field, or one solve with the factors."""
+        """Apply one rough function of the operator for each field, or solve once with the factors."""
         Y.array[:] = self._apply(X.array_r, transposed=False)
 
     def applyTranspose(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
-        """The same with the transpose."""
+        """Apply the transposed map."""
         Y.array[:] = self._apply(X.array_r, transposed=True)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
-        """Print which of the two ran."""
+        """Print which inverse is in use."""
         super().view(pc, viewer)
         if viewer is None or viewer.getType() != PETSc.Viewer.Type.ASCII:
             return
@@ -103,7 +111,7 @@ class FractionalPC(Context, fd.PCBase):
         if isinstance(inverse, Factors):
             poles = " and ".join(map(str, inverse.poles)) or "no"
             viewer.printfASCII(
-                f"  a sparse stand-in with {poles} poles and {inverse.size} unknowns, factored by {inverse.package}\n"
+                f"  a sparse approximation with {poles} poles and {inverse.size} unknowns, factored by {inverse.package}\n"
             )
         for fit in inverse.fits if isinstance(inverse, SymbolInverse) else []:
             viewer.printfASCII(f"  inverts M S(L), with the symbol S fitted to the Jacobian:\n{fit.symbol}")
@@ -121,28 +129,31 @@ class FractionalPC(Context, fd.PCBase):
         solver.finite(load)
         if self._is_whole and solver.progress is not None:
             choice.watch(solver.progress)
-        inverse, held = choice.inverse, solver.held[self._block]
+        inverse, constrained = choice.inverse, solver.constrained[self._block]
         assert inverse is not None
-        if isinstance(inverse, Factors):
-            return np.where(held, load, inverse(load * ~held, transposed))
-        return np.where(
-            held, load, inverse(load * ~held, transposed, _LOOSE if self._is_whole and solver.is_flexible else 0.0)
-        )
+        tol = _LOOSE if self._is_whole and solver.is_flexible else 0.0
+        return np.where(constrained, load, inverse(load * ~constrained, transposed, tol))
+
+
+def _block_of_jacobian(pc: PETSc.PC, solver: Preconditioning) -> Indices:
+    """Return the places of a preconditioner's block in the Jacobian. The DM tells them only at the first set-up."""
+    if not (overlap := Overlap(getattr(problem_of(pc), "u", None), solver.chain.u)):
+        raise ValueError("FractionalPC needs whole fields of the equation itself, not a coarser or auxiliary one")
+    own, theirs = overlap.places()
+    return theirs[np.argsort(own)]
 
 
 def _fit_block(solver: Preconditioning, block: Indices, is_schur: bool, probes: dict[State, Probes]) -> SymbolInverse:
-    """A block of the whole inverse is the inverse of a Schur complement."""
+    """Fit a symbol to a block. For a Schur complement, take that block of the whole inverse."""
     fitted = np.full(len(solver.fixed), is_schur)
     fitted[block] = True
-    return SymbolInverse(view_of_jacobian(solver, block), fitted, probes)
+    return SymbolInverse(MatrixView.of_jacobian(solver, block), fitted, probes)
 
 
 def _warn_of_other_conditions(pc: PETSc.PC) -> None:
-    """Under Firedrake's own solver, which cannot know what the operator's conditions are."""
-    solver = firedrake_solver(pc)
-    if solver is None:
+    """Warn if Firedrake's own solver, which cannot know the operator's conditions, has others."""
+    if (problem := problem_of(pc)) is None:
         return
-    problem = solver._problem
     nodes = [node for node in operands_in(problem.F) if node.operator_data.power > 0]
     operands = [(node.operator_data.state.system, node.u) for node in nodes]
     bcs = [bc for bc in problem.bcs if isinstance(bc, fd.DirichletBC)]

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..discretisation.loads import Data
-from ..forms.fields import Mask, Part, components_of, fields_of, same_space, set_values
+from ..forms.fields import Mask, Part, embedded, fields_of, same_space, set_values, vector_components
 from ..forms.jacobian import Jacobian
 from ..nonlinear.preconditioning import Preconditioning
 from ..operations.state import State
@@ -14,9 +14,7 @@ from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..quadrature.symbols import Entries, fit_reciprocal
 from .auxiliary import laplacian_on
-from .symbol_fit import ROUGH, Probes
-from .symbol_inverse import SymbolInverse
-from .views import view_of_jacobian
+from .symbol import ROUGH, MatrixView, Probes, SymbolInverse
 
 _FAMILIES = ("Lagrange", "Q", "Discontinuous Lagrange", "DQ", "DPC")
 _CANCELLED = 1e-8  # of the terms of a row: a smaller sum is rounding
@@ -38,24 +36,23 @@ class Multiplier:
         if 0 < count < _MOST * V.dim():
             size = fd.CellVolume(V.mesh()) ** (1 / V.mesh().topological_dimension)
             reaction = abs(set_values(fd.Function(V), 1.0 * edge)) / size**2
-        self.state = laplacian_on(V, solver.fixed[field.places], reaction, solver.jacobian.links[0].state.comms, prefix)
+        self.state = laplacian_on(V, solver.fixed[field.places], reaction, solver.jacobian.calls[0].state.comms, prefix)
         self.places = field.places[self.state.system.boundary.free]
         with self.state.call():
             self.probes = Probes(self.state.calculus, 1)
 
 
 def _where_a_constant_acts(field: Part, solver: Preconditioning) -> Mask:
-    jacobian, ones = solver.jacobian, np.zeros(len(solver.fixed))
-    ones[field.places] = 1.0
-    uncancelled = jacobian.atoms.largest(jacobian.local(ones, magnitudes=True))[jacobian.atoms.labels]
+    jacobian, ones = solver.jacobian, embedded(len(solver.fixed), field.places, 1.0)
+    uncancelled = jacobian.components.largest(jacobian.local(ones, magnitudes=True))[jacobian.components.labels]
     felt = ~solver.fixed & (np.abs(jacobian.local(ones)) > _CANCELLED * uncancelled)
     return jacobian.local(1.0 * felt, transposed=True, magnitudes=True)[field.places] > 0
 
 
 def multiplier_fields(jacobian: Jacobian) -> list[Part]:
-    """The scalar fields that meet no operator, no symbol, and neither themselves nor another of their kind."""
+    """Return the scalar fields that meet no operator, no symbol, and neither themselves nor another of their kind."""
     fields, blocks = fields_of(jacobian.space), jacobian.local.blocks
-    everything, spaces = set(range(len(fields))), [link.state.system.V for link in jacobian.links]
+    everything, spaces = set(range(len(fields))), [call.state.system.V for call in jacobian.calls]
     bare = [i for i in everything if jacobian.is_local({i}, everything) and jacobian.is_local(everything, {i})]
     bare = sorted(i for i in bare if (i, i) not in blocks)
     return [
@@ -63,7 +60,7 @@ def multiplier_fields(jacobian: Jacobian) -> list[Part]:
         for i in bare
         if fields[i].space.ufl_element().family() in _FAMILIES
         and fields[i].space.dim() > _FEW
-        and not components_of(fields[i])
+        and not vector_components(fields[i])
         and not any(same_space(fields[i].space, V) for V in spaces)
         and not any((i, j) in blocks or (j, i) in blocks for j in bare)
     ]
@@ -79,7 +76,7 @@ class SaddleInverse(SymbolInverse):
     def __init__(self, solver: Preconditioning, multipliers: list[Multiplier], probes: dict[State, Probes]) -> None:
         self._solver, self._multipliers, others = solver, multipliers, np.ones(len(solver.fixed), dtype=bool)
         others[np.concatenate([each.places for each in multipliers])] = False
-        super().__init__(view_of_jacobian(solver, np.arange(len(others))), others, probes)
+        super().__init__(MatrixView.of_jacobian(solver, np.arange(len(others))), others, probes)
         self._inverses = [self._fit_complement(each) for each in multipliers]
         self.complements = [each.symbol for each in self._inverses]
 
@@ -95,17 +92,16 @@ class SaddleInverse(SymbolInverse):
 
     def _coupling(self, x: Array, transposed: bool) -> Array:
         solver = self._solver
-        return solver.members(solver.jacobian.local(x, transposed) * ~solver.fixed)
+        return solver.chain.agreed(solver.jacobian.local(x, transposed) * ~solver.fixed)
 
     def _fit_complement(self, multiplier: Multiplier) -> Entries:
-        """Its inverse, from ``z·S z`` for each probe ``z``."""
+        """Fit the inverse of the Schur complement ``S`` to ``z·S z``, for each probe ``z``."""
         responses = []
         for vector in multiplier.probes.vectors:
-            x = np.zeros(len(self._solver.fixed))
-            x[multiplier.places] = vector
+            x = embedded(len(self._solver.fixed), multiplier.places, vector)
             flow = self._apply(self._coupling(x, False), False, ROUGH)
             responses.append(-total(self._comm, self._coupling(flow, False)[multiplier.places] @ vector))
-        own = {0.0, *(link.power for link in self._solver.jacobian.links)}
+        own = {0.0, *(call.power for call in self._solver.jacobian.calls)}
         powers = sorted({0.0, *(power - order for power in own for order in multiplier.orders)})
         with multiplier.state.call():
             moments = np.array([multiplier.probes.moments(multiplier.state.calculus, -power) for power in powers])

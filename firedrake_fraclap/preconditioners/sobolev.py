@@ -8,15 +8,16 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
-import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..compat.petsc import options_database
+from ..compat.solver import LongLivedPC, preconditioned_form, preconditioned_rows
 from ..discretisation.loads import Data
 from ..discretisation.modes import bounding_box
+from ..forms.conditions import fixed_mask
 from ..forms.fields import fields_of
 from ..operations import arguments
 from ..operations.calculus import Calculus
@@ -27,16 +28,14 @@ from ..quadrature.sums import RoughInverseSum
 from ..quadrature.symbols import RoughPower
 from ..solvers.errors import NOT_DEFINITE
 from .auxiliary import laplacian_on
-from .lifetime import Context
-from .views import MatrixView, view_of_form
 
 _SHORTEST, _LONGEST = 1e-50, 1e50  # lengths between which the squares of the eigenvalues of H are far from overflow
 
 
-class SobolevPC(Context, fd.PCBase):
+class SobolevPC(LongLivedPC):
     r"""Map a residual :math:`r` to :math:`(\sum_k w_k H^{s_k})^{-1} M^{-1} r`, where :math:`H = \ell^{-2} - \Delta`.
 
-    It preconditions a block that is equivalent to the :math:`H^s` inner product, such as the Schur complement of a
+    This preconditions a block that is equivalent to the :math:`H^s` inner product, such as the Schur complement of a
     multiplier on a boundary, for which :math:`s = -1/2`, or to a weighted sum of them. It works on the block's own
     space, under its Dirichlet conditions, and never looks at its entries. The map is a fixed symmetric positive one of
     a few shifts, within 0.5%. On a discontinuous space, :math:`-\Delta` takes differences across the facets.
@@ -59,15 +58,15 @@ class SobolevPC(Context, fd.PCBase):
     def initialize(self, pc: PETSc.PC) -> None:
         """Read the options, and assemble ``H``."""
         prefix = f"{pc.getOptionsPrefix() or ''}sobolev_"
-        V, fixed = _block(view_of_form(pc))
+        V, fixed = _block(pc)
         self._norm = _Norm.from_options(prefix, V.comm)
         self._state = laplacian_on(V, fixed, self._norm.length**-2, arguments.communicators(V.comm, None), prefix)
 
     def update(self, pc: PETSc.PC) -> None:
-        """Nothing: the map does not depend on the block."""
+        """Do nothing: the map does not depend on the block."""
 
     def apply(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
-        """The identity on the fixed unknowns, and the inverse of the sum on the others."""
+        """Apply the identity on the fixed unknowns, and the inverse of the sum on the others."""
         assert self._state is not None
         boundary = self._state.system.boundary
         with self._state.call(), _definite(self._state, self._norm.length):
@@ -75,7 +74,7 @@ class SobolevPC(Context, fd.PCBase):
         Y.array[:] = boundary.join(free, X.array_r[boundary.fixed])
 
     def applyTranspose(self, pc: PETSc.PC, X: PETSc.Vec, Y: PETSc.Vec) -> None:
-        """The same: the map is symmetric."""
+        """Apply the map, which is symmetric."""
         self.apply(pc, X, Y)
 
     def view(self, pc: PETSc.PC, viewer: PETSc.Viewer | None = None) -> None:
@@ -96,7 +95,7 @@ class _Norm:
 
     @classmethod
     def from_options(cls, prefix: str, comm: MPI.Comm) -> _Norm:
-        """The one that the options ask for. A bad option raises on all ranks."""
+        """Return the norm that the options ask for. A bad option raises on all ranks."""
         with collectively(comm):
             # Firedrake numbers its prefixes on each rank by itself.
             given = {f"sobolev_{key.removeprefix(prefix)}": value for key, value in _checked_options(prefix).items()}
@@ -108,7 +107,7 @@ class _Norm:
         return cls(tuple(terms), tuple(terms.values()), length)
 
     def inverse(self, calculus: Calculus, data: Data) -> Array:
-        """Its inverse, of the data. A single power has a positive rule: for ``s < 0``, that of ``H⁻ˢ = H^-(s+1) H``."""
+        """Apply the inverse. A single power has a positive rule: for ``s < 0``, that of ``H⁻ˢ = H^-(s+1) H``."""
         if len(self.powers) > 1:
             return calculus.evaluate(RoughInverseSum(self.powers, self.weights), data).vectors[0]
         (s,), (weight,) = self.powers, self.weights
@@ -117,7 +116,7 @@ class _Norm:
         return calculus.evaluate(RoughPower(s), data).vectors[0] / weight
 
     def formula(self) -> str:
-        """The map, for a viewer."""
+        """Return the map as text, for a viewer."""
         if self.weights == (1,) and self.length == 1:
             return f"(I - Laplacian)^{-self.powers[0]:g} M^-1"
         terms = " + ".join(f"{weight:g} H^{power:g}" for power, weight in zip(self.powers, self.weights, strict=True))
@@ -125,7 +124,7 @@ class _Norm:
 
 
 def _checked_options(prefix: str) -> dict[str, tuple[float, ...]]:
-    """The powers, the weights and the length, in this order, by the full names of their options."""
+    """Return the powers, the weights and the length, in this order, by the full names of their options."""
     s_name, weights_name, length_name = (prefix + name for name in ("s", "weights", "length"))
     powers = _numbers(s_name, default=())
     if not powers or not all(-1 <= power <= 1 for power in powers):
@@ -142,7 +141,7 @@ def _checked_options(prefix: str) -> dict[str, tuple[float, ...]]:
 
 
 def _numbers(name: str, default: tuple[float, ...]) -> tuple[float, ...]:
-    """An option that is a number, numbers between commas, or a list, a tuple or an array of numbers."""
+    """Read an option that is a number, numbers between commas, or a list, a tuple or an array of numbers."""
     options = options_database()
     if name not in options:
         return default
@@ -176,9 +175,13 @@ def _definite(state: State, length: float) -> Iterator[None]:
         ) from error
 
 
-def _block(view: MatrixView) -> tuple[WithGeometry, np.ndarray]:
-    """The one field that the matrix is on, and which of its unknowns are fixed."""
-    for field in fields_of(view.space):
-        if not anywhere(view.space.comm, not np.array_equal(field.places, view.kept)):
-            return field.space.collapse(), view.fixed[field.places]
+def _block(pc: PETSc.PC) -> tuple[WithGeometry, np.ndarray]:
+    """Return the one field that the preconditioner's matrix is on, and a mask of its fixed unknowns."""
+    matrix, form, bcs = preconditioned_form(pc)
+    space = form.arguments()[0].function_space()
+    fixed = fixed_mask(space, bcs)
+    rows = preconditioned_rows(pc, matrix, fixed)
+    for field in fields_of(space):
+        if not anywhere(space.comm, not np.array_equal(field.places, rows)):
+            return field.space.collapse(), fixed[field.places]
     raise ValueError("SobolevPC works on one whole field; give it a block of a fieldsplit")

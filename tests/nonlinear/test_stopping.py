@@ -538,7 +538,7 @@ def test_an_error_that_may_be_on_one_rank_alone_restores_u_without_an_exchange(m
         monkeypatch.setattr("firedrake.halo.Halo.global_to_local_begin", None)
         raise MemoryError
 
-    monkeypatch.setattr("firedrake_fraclap.nonlinear.newton.Newton.solve", fail)
+    monkeypatch.setattr("firedrake_fraclap.nonlinear.attempts.solve", fail)
     with pytest.raises(MemoryError):
         solver.solve()
     assert u.dat.halo_valid

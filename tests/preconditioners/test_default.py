@@ -1,4 +1,4 @@
-"""The default preconditioner: the symbol where that is good, and the stand-in where it is not."""
+"""The default preconditioner: the symbol where that is good, and the sparse approximation where it is not."""
 
 import firedrake as fd
 import hard
@@ -13,7 +13,7 @@ from firedrake_fraclap import FracLap, FractionalSolver
 from firedrake_fraclap.preconditioners import choice, factors
 from firedrake_fraclap.quadrature.poles import few_poles
 
-needs_factors = pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no parallel LU for the stand-in")
+needs_factors = pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no parallel LU for the sparse approximation")
 
 
 @pytest.fixture
@@ -63,7 +63,7 @@ def test_a_contrast_against_dense_algebra(made, capfd):
     )
     exact = np.linalg.solve(matrix[np.ix_(free, free)], oracle.M.sum(axis=1)[free])
     assert gather(u)[free] == pytest.approx(exact, abs=1e-7 * exact.max())
-    assert made == ["SymbolInverse", "Factors"] and "a sparse stand-in with" in capfd.readouterr().out
+    assert made == ["SymbolInverse", "Factors"] and "a sparse approximation with" in capfd.readouterr().out
 
 
 @pytest.mark.parametrize("method", ["fgmres", "gmres"])
@@ -116,10 +116,10 @@ def test_without_factors_it_carries_on_with_the_symbol(lacking, made, monkeypatc
     if "Factors" not in made:
         with pytest.raises(
             fd.ConvergenceError,
-            match="stand-in.*" + ("GiB" if lacking == "memory" and CAN_FACTOR else "MUMPS") + ".*`Jp`",
+            match="sparse approximation.*" + ("GiB" if lacking == "memory" and CAN_FACTOR else "MUMPS") + ".*`Jp`",
         ):
             FractionalSolver(F, u.zero(), bc, solver_parameters={"ksp_max_it": 15}).solve()
-        with pytest.warns(RuntimeWarning, match="in place of the stand-in"):
+        with pytest.warns(RuntimeWarning, match="in place of the sparse approximation"):
             FractionalSolver(F, u.zero(), bc, solver_parameters={"fractional_method": "stand_in"}).solve()
         assert distance(u.sub(1), right[1].sub(1)) < 1e-6
 

@@ -25,20 +25,20 @@ from ..operations.state import NOW, Snapshot
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 from ..solvers.problem import Result
-from .fields import Overlap, local_values, parts_that_are, same_space, set_values
+from .fields import Overlap, embedded, local_values, parts_that_are, same_space, set_values
 from .operand import OperatorData, like
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The operator was made with ``live``, the equation has ``given`` in its place, and a link reads ``stand_in``.
+    """A coefficient of the operator: made with ``live``, ``given`` in the equation, and read as ``replacement``.
 
     ``overlap`` is the data that ``given`` shares with the unknown.
     """
 
     live: Terminal
     given: Expr
-    stand_in: Terminal
+    replacement: Terminal
     overlap: Overlap
 
 
@@ -51,10 +51,12 @@ class Response:
     error: Array
 
 
-class Link:
+class OperatorCall:
     """``result = A(operand)``, under the Dirichlet data in the Function ``boundary``.
 
-    ``givens`` stand for the operator's settings. They and ``unknown`` are read through ``values``.
+    ``givens`` replace the operator's settings. They and ``unknown`` are read through ``values``. ``part`` is the part
+    of the unknown that is itself the operand, if any. :meth:`update` sets ``snapshot``, ``power``, the ``evaluated``
+    response, ``is_singular`` and the ``gains``, which are the least and the largest value of ``λᵖ``.
     """
 
     def __init__(
@@ -73,28 +75,26 @@ class Link:
         ]
         self.floats = [each for each in self._call.settings if isinstance(each, AdjFloat)]
         self.float_values = Values()
-        stand_ins = Values((each.live, each.stand_in) for each in self.settings)
-        self._call = self._call.on(data.source(self.read_operand, stand_ins))
-        self.load = load_form(self.read_operand, system.forms.at(stand_ins))
+        replacements = Values((each.live, each.replacement) for each in self.settings)
+        self._call = self._call.on(data.source(self.read_operand, replacements))
+        self.load = load_form(self.read_operand, system.forms.at(replacements))
         self.is_nonlinear = any(each.overlap for each in self.settings)
         if any(each.overlap and among(each.live, terminals(system.forms.mass)) for each in self.settings):
             raise ValueError("the operator's `mass` depends on u; give it a copy, such as the last time step's value")
         self.part = next((each for each in parts_that_are(unknown, operand) if same_space(each.space, system.V)), None)
-        """The part of the unknown that is itself the operand, if any."""
-        read = [*terminals(self.load), *(each.stand_in for each in self.settings), self.boundary]
+        read = [*terminals(self.load), *(each.replacement for each in self.settings), self.boundary]
         self._watch, self._floats_seen = Watch(unique([*read, system.V.mesh().coordinates])), [0.0]
-        self.snapshot, self.power = NOW, scalar("power", stand_ins(data.operation.s))
-        """As it was last updated. So are the response that was ``evaluated``, ``gains`` and ``is_singular``."""
+        self.snapshot, self.power = NOW, scalar("power", replacements(data.operation.s))
 
     def update(self) -> None:
-        """Evaluate it at the present values, unless it has been."""
+        """Evaluate the operator at the present values, unless that has been done."""
         for setting in self.settings:
             self._refresh(setting)
         floats = [(each, self.float_values(each)) for each in self.floats]
         numbers = [float(value) for _, value in floats]
         if anywhere(self.state.comms.world, self._watch.changed(LIVE) or numbers != self._floats_seen):
             self._watch.forget()
-            self._evaluate(Values([*((each.live, each.stand_in) for each in self.settings), *floats]))
+            self._evaluate(Values([*((each.live, each.replacement) for each in self.settings), *floats]))
             self._watch.accept(LIVE)
         self._floats_seen = numbers
 
@@ -128,43 +128,41 @@ class Link:
 
     @contextmanager
     def at(self) -> Iterator[Linearisation]:
-        """The call of the last update."""
+        """Yield the operator in the state of the last update."""
         with self.state.call(self.snapshot):
             yield Linearisation(self._call, self.snapshot.values, through_source=False)
 
     def respond(self, load: Array, tol: float = 0.0, vector: Array | None = None) -> Response:
-        """``Lˢ M⁻¹ load`` on all degrees of freedom, which is a symmetric map, to the operator's or a looser ``tol``.
+        """Return ``Lˢ M⁻¹ load``, a symmetric map on all unknowns, to the operator's or to a looser ``tol``.
 
         The ``vector`` whose load that is saves a solve.
         """
         state, boundary = self.state, self.state.system.boundary
         data = Data(load[boundary.free])
         if vector is not None:
-            data = Data(
-                data.load, vector[boundary.free], exact=not anywhere(boundary.comm, vector[boundary.fixed].any())
-            )
+            is_exact = not anywhere(boundary.comm, vector[boundary.fixed].any())
+            data = Data(data.load, vector[boundary.free], exact=is_exact)
         with state.call(self.snapshot):
             outcome = self._operation.evaluate(state.calculus, data, max(tol, state.settings.tol))
         return self._response(boundary.join(outcome.vectors[0]), outcome)
 
     def amplify(self, sizes: Array, roughest: bool) -> Array:
-        """About how large the response to a load of these sizes is, at the worst or else at the least."""
+        """Return about how large the response to a load of these sizes is, at the most or else at the least."""
         boundary = self.state.system.boundary
         return boundary.join(self.gains[int(roughest)] * sizes[boundary.free] / self._masses)
 
     def push_settings(self, x: Array) -> Array:
-        """The change of the result that comes through the operator's own dependence on the unknown."""
+        """Return the change of the result that comes through the operator's own dependence on the unknown."""
         directions = []
-        for setting in self.settings:
-            if setting.overlap:
-                (own, theirs), change = setting.overlap.places(), np.zeros_like(local_values(setting.stand_in))
-                change[own] = x[theirs]
-                directions.append((setting.live, set_values(copy_of(setting.stand_in), change)))
+        for setting in (each for each in self.settings if each.overlap):
+            own, theirs = setting.overlap.places()
+            change = embedded(len(local_values(setting.replacement)), own, x[theirs])
+            directions.append((setting.live, set_values(copy_of(setting.replacement), change)))
         with self.at() as point:
             return local_values(tangents(point, directions)[0])
 
     def pull_settings(self, adjoint: Array) -> Array:
-        """The transpose of that."""
+        """Apply the transpose of :meth:`push_settings`."""
         settings, result = [each for each in self.settings if each.overlap], np.zeros_like(local_values(self._unknown))
         with self.at() as point:
             pullback = Pullback(point, [set_values(fd.Cofunction(self.result.function_space().dual()), adjoint)])
@@ -175,7 +173,7 @@ class Link:
         return result
 
     def entries(self, dependency: Dependency) -> list[tuple[Dependency, Overlap | None]]:
-        """Under which names the operator knows a dependency, each with the part that the unknown takes over."""
+        """Return the operator's names for a dependency, each with the part that the unknown takes over."""
         if dependency is self.boundary or among(dependency, self.floats):
             return [(dependency, None)]
         if any(each.given is not dependency and among(dependency, terminals(each.given)) for each in self.settings):
@@ -183,16 +181,16 @@ class Link:
         return [(each.live, each.overlap) for each in self.settings if each.given is dependency]
 
     def _refresh(self, setting: Setting) -> None:
-        if setting.stand_in is not self._values(setting.given):
+        if setting.replacement is not self._values(setting.given):
             given = like(setting.live, self._values(setting.given))
-            setting.stand_in.assign(given) if isinstance(given, fd.Constant) else write(setting.stand_in, given)
+            setting.replacement.assign(given) if isinstance(given, fd.Constant) else write(setting.replacement, given)
         if setting.overlap:
-            (own, theirs), values = setting.overlap.places(), local_values(setting.stand_in)
+            (own, theirs), values = setting.overlap.places(), local_values(setting.replacement)
             values[own] = local_values(self._unknown)[theirs]
-            set_values(setting.stand_in, values)
+            set_values(setting.replacement, values)
 
     def _response(self, values: Array, outcome: Result) -> Response:
-        """``tol`` and the bound refer to the L² norm, so a value may have its own share or the mean one.
+        """Return values with their noise: ``tol`` refers to the L² norm, so each has its own share or the mean one.
 
         The components of a vector may have different units, so each has its own part of the noise.
         """
@@ -208,5 +206,5 @@ class Link:
 
 
 def _setting(live: Terminal, given: Expr, unknown: fd.Function, values: Values) -> Setting:
-    overlap, stand_in = Overlap(given, unknown), like(live, values(given))
-    return Setting(live, given, copy_of(stand_in) if overlap else stand_in, overlap)
+    overlap, replacement = Overlap(given, unknown), like(live, values(given))
+    return Setting(live, given, copy_of(replacement) if overlap else replacement, overlap)

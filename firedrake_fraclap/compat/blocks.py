@@ -1,0 +1,38 @@
+"""The blocks of a bilinear form as AIJ matrices, which Firedrake does not make for the space ``"R"``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from .releases import upstream_names
+from .storage import vector_layout
+
+
+def form_blocks(form: ufl.BaseForm) -> dict[tuple[int, int], ufl.BaseForm]:
+    """Return the block of a bilinear form for each pair of fields."""
+    with upstream_names("FractionalSolver"):
+        from firedrake.formmanipulation import split_form
+    return dict(split_form(form))
+
+
+def assemble_aij(form: ufl.BaseForm, tensor: Any, parameters: Any) -> tuple[PETSc.Mat, Any]:
+    """Assemble a block, and return it with the ``tensor`` for the next call.
+
+    PyOP2's own blocks on ``"R"`` have a wrong transposed product, and do not show their entries.
+    """
+    test, trial = (argument.function_space() for argument in form.arguments())
+    if trial.ufl_element().family() == "Real":
+        column = fd.assemble(fd.action(form, fd.Function(trial, val=1.0)), form_compiler_parameters=parameters)
+        sizes = [vector_layout(space).getSizes() for space in (test, trial)]
+        values = column.dat.data_ro.ravel()[: sizes[0][0]]
+        pattern = np.arange(len(values) + 1, dtype=PETSc.IntType), np.zeros(len(values), dtype=PETSc.IntType)
+        return PETSc.Mat().createAIJ(sizes, csr=(*pattern, values), comm=test.comm), None
+    if test.ufl_element().family() == "Real":
+        return assemble_aij(fd.adjoint(form), None, parameters)[0].transpose(PETSc.Mat()), None
+    tensor = fd.assemble(form, tensor=tensor, mat_type="aij", form_compiler_parameters=parameters)
+    return tensor.petscmat, tensor
