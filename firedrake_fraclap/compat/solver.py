@@ -118,7 +118,7 @@ def forms_of_split(pc: PETSc.PC, dm: PETSc.DM, fields: list[int]) -> Iterator[No
 
 @upstream_names("FractionalPC or SobolevPC")
 def preconditioned_form(pc: PETSc.PC) -> tuple[PETSc.Mat, Any, list[fd.DirichletBC]]:
-    """Return the matrix that a preconditioner is given, with its form and conditions. An inactive set gives the whole."""
+    """Return a preconditioner's matrix, with its form and conditions. An inactive set gives the whole matrix."""
     matrix, context = pc.getOperators()[1], solver_context(pc)
     if matrix.getType() == "submatrix" and context is not None:
         matrix = context._pjac.petscmat

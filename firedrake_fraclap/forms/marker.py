@@ -50,7 +50,7 @@ _numbers = itertools.count(1)
 
 
 class Marker(SavedByItsBlock):
-    """A Function on ``"R"`` whose value is 0 for the present, and else the number of the ``record`` that it keeps alive."""
+    """A Function on ``"R"``: 0 for the present, and else the number of the ``record`` that it keeps alive."""
 
     record: Record | None = None
 

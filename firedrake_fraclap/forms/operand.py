@@ -62,13 +62,13 @@ class OperatorData:
         self.settings = [each for each in everything if isinstance(each, Terminal) and each is not mesh.coordinates]
         functions = [each for each in self.settings if isinstance(each, fd.Function)]
         self.marker = Marker.live(mesh, lambda: Call(state, operation, None), seen=functions)
-        self.snapshot, self.power = NOW, scalar("s", operation.s)  # of the last evaluation, for a preconditioner
+        self.snapshot, self.power = NOW, scalar("s", operation.s)  # as last evaluated
 
     def __repr__(self) -> str:
         return "FracLap"  # a form's text must be the same on all ranks
 
     def node(self, u: Expr) -> FractionalOperand:
-        """Return ``A(u)``. All goes into one vector, for UFL finds the mesh of an external operator only with one operand."""
+        """Return ``A(u)``, with one packed operand: UFL finds no mesh for an external operator with several."""
         for each in terminals(u):
             tie_to_whole(each)
         operand = ufl.as_vector([entry for each in (u, *self.settings, self.marker) for entry in entries_of(each)])

@@ -16,9 +16,8 @@ from ..quadrature.rule import Array
 from .newton import Newton
 from .nullspace import operator_null_vectors
 from .preconditioning import NOT_CONVERGED
-from .scales import SLACK
 from .solvability import SWAMPED, UNSETTLED, dropped_share, report_dropped
-from .stopping import hides_error
+from .stopping import SLACK, hides_error
 
 _MOST_CORRECTIONS = 20
 _NO_ROOM = 1e-6  # of a step

@@ -117,7 +117,7 @@ class SolverBlock(RefusingBlock):
         return checkpoint(newton.u.copy(deepcopy=True))
 
     def prepare_evaluate_adj(self, inputs: list[Any], adj_inputs: list[Any], relevant: Relevant) -> dict[int, Gradient]:
-        """Solve ``Jᵀ λ = a`` on the free unknowns. The gradient is ``-λ·∂F``, and ``a - Jᵀ λ`` by constrained values."""
+        """Solve ``Jᵀ λ = a`` on the free unknowns. The gradient is ``-λ·∂F``, and ``a - Jᵀ λ`` on the others."""
         wanted = {index: self._inputs[index] for index, _ in relevant if self._has_role(self._inputs[index])}
         if self._all_asked:
             wanted = {index: each for index, each in wanted.items() if not self._refusal(each)}

@@ -15,9 +15,7 @@ from ..forms.jacobian import Jacobian, Responses
 from ..parallel.collective import total
 from ..quadrature.rule import Array
 from ..solvers.errors import reason_name
-from .deflation import Deflation
-from .forcing import LEAST, REACHABLE, targets
-from .nullspace import Projection, operator_null_vectors
+from .nullspace import Deflation, Projection, operator_null_vectors
 from .options import LEAST_ATOL
 from .preconditioning import LinearFailure, Preconditioning, Progress
 from .shells import Shell, shell
@@ -32,6 +30,10 @@ _DRIFT, _LEAST_DRIFT = 100, 1e-6  # a true residual may be this multiple of the 
 _BY_NORM = (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
 _UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights and deflation destroy
+_REACHABLE = 1e-10  # the most that one linear solve is asked to reduce a residual by
+_LEAST, _LEAST_AT_FIRST, _LEAST_FOR_NEWTON = 0.1, 1e-3, 1e-2  # and the least: at all, at first, and far from the goal
+_SPREAD = 100  # between the components' relative targets; a Krylov method stalls under very unbalanced weights
+_AIM = 0.3  # of the tolerance, for the linear solve to aim at
 
 
 class Krylov:
@@ -64,8 +66,9 @@ class Krylov:
     def in_place(
         self, transposed: bool = False, is_judged: bool = True, may_be_loose: bool = False, is_deflated: bool = False
     ) -> Iterator[None]:
-        """Wrap the user's preconditioner for one run, whose linear solves ``may_be_loose``; ``was_loose`` says if one was.
+        """Wrap the user's preconditioner for one run.
 
+        Its linear solves ``may_be_loose`` where Newton's method cannot use more, and ``was_loose`` says if one was.
         If the result ``is_judged``, the KSP loses its ``atol``, whose scale need not be the problem's.
         """
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
@@ -73,7 +76,7 @@ class Krylov:
             ksp.setType(self._preconditioning.options.replace("preonly", "preonly"))
         self._atol = min(self._tolerances[1], LEAST_ATOL) if is_judged else self._tolerances[1]
         self._is_judged, self._is_deflated = is_judged, is_deflated
-        self._is_symmetric = not any(name in ksp.getType() for name in _UNSYMMETRIC_METHODS)
+        self._is_symmetric = not any(name in (ksp.getType() or "") for name in _UNSYMMETRIC_METHODS)
         self._is_forcing = self._chooses_rtol and self._tolerances[0] == _DEFAULT_RTOL
         self.guard.error = self._posed = None
         self._may_be_loose, self.was_loose = may_be_loose and self._is_forcing, False
@@ -201,14 +204,14 @@ class Krylov:
         unsolved = self.consistent(residual * (self.free & (test.is_solved | ~test.solved[labels])))
         if test.has_grown:
             test = self._measure(test, unsolved)
-        weights, needed, useful = targets(test)
+        weights, needed, useful = _targets(test)
         rtol = max(needed, useful) if may_relax and self._may_be_loose else needed
         self.was_loose |= rtol > needed
-        is_falling = test.number == 0 or test.reduction < LEAST  # inexact products may be why a step gained little
+        is_falling = test.number == 0 or test.reduction < _LEAST  # inexact products may be why a step gained little
         self._may_relax = may_relax and self._preconditioning.is_flexible and is_falling
         (given_rtol, _, *others), atol = self._tolerances, self._atol  # under bounds PETSc has reset them
-        rtol = REACHABLE if self._is_deflated else rtol if self._is_forcing else given_rtol
-        self._ksp.setTolerances(rtol, atol, *others)
+        rtol = rtol if self._is_forcing else given_rtol
+        self._ksp.setTolerances(_REACHABLE if self._is_deflated else rtol, atol, *others)
         if not may_weigh:
             return
         if self._is_symmetric:
@@ -283,3 +286,36 @@ class _Wrapper:
                 viewer.printfASCII(f"  {line}\n")
             viewer.printfASCII("  weights the equations and removes the null space, around:\n")
             self._system._preconditioning.pc.view(viewer)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def _targets(test: Stopping) -> tuple[Array, float, float]:
+    """Return row weights, the reduction of the weighted norm that meets the test, and the one that Newton can use."""
+    norm, components, free = test.norm, test.norm.components, test.norm.free
+    first, labels = np.where(test.first > 0, test.first, np.inf), components.labels
+    progress = np.max(test.size / first, where=~test.solved, initial=0.0)
+    goals = test.tolerance + test.floor + test.blur_floor + _REACHABLE * progress * norm.typical(test.first_rows)
+    if (known := (relative := norm(goals) / first) > 0).any():
+        limit = _SPREAD * relative[known].min()
+        goals *= (limit / np.maximum(relative, limit))[labels]
+        # A component that is all at its bounds counts in a line search, on the scale of the force that holds it.
+        forces = components.rms(test.residual, ~free) * (components.sum(free) == 0)
+        goals = np.maximum(goals, (limit * forces * np.sqrt(components.sum(~free)))[labels])
+    goals = np.where(goals > 0, goals, components.largest(goals).max() or 1.0)  # rows that nothing reaches
+    weights = 1 / (goals * np.sqrt(np.maximum(components.sum(free), 1))[labels])
+    excess = np.sqrt(components.sum((weights * test.residual * free) ** 2)[~test.solved].sum())
+    if not np.isfinite(excess):
+        raise ConvergenceError("the iteration has diverged beyond the range of floating point")
+    needed = min(_AIM / max(excess, _AIM), _LEAST_AT_FIRST if test.number == 0 else _LEAST)
+    return weights, float(max(needed, _REACHABLE)), min(_nonlinear_remainder(test), _LEAST_FOR_NEWTON)
+
+
+def _nonlinear_remainder(test: Stopping) -> float:
+    """Return the share of the residual that an exact Newton step would leave (Eisenstat and Walker, 1996).
+
+    After a step it is about the square of that step's reduction, and before the first ``‖r‖ / ‖J₀ x‖``.
+    """
+    if test.number > 0 or test.jacobian.is_constant:
+        return _AIM * test.reduction**2
+    terms = test.norm(np.sum(test.jacobian.local_sizes(test.x, test.transposed), axis=(0, 1)))
+    return float(np.max(test.size / terms, where=~test.solved, initial=0.0))

@@ -1,4 +1,4 @@
-"""One run of Firedrake's nonlinear solver on a chain: its callbacks, its convergence test, and linear solves beside it."""
+"""One run of Firedrake's nonlinear solver on a chain, and linear solves with its Jacobian."""
 
 from __future__ import annotations
 
@@ -187,7 +187,7 @@ class Newton:
         return True
 
     def solve_linear(self, load: Array, transposed: bool) -> Array:
-        """Solve with ``J`` or ``Jᵀ`` on the free unknowns. A deflated solve removes an error that the residual hides."""
+        """Solve with ``J`` or ``Jᵀ`` on the free unknowns, and again with deflation if the residual hides an error."""
         (x, test), free = self.run_linear(load, transposed), self.krylov.free
         if hides_error(test, operator_null_vectors(self.jacobian, free), free):
             x = x + self.run_linear(test.residual, transposed, is_deflated=True)[0]

@@ -1,4 +1,4 @@
-"""Null spaces of a Jacobian, and projections that are orthogonal in L², as those of ``A.solve`` are."""
+"""Null spaces: the Jacobian's, with projections that are orthogonal in L², and the operators', with a deflation."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from firedrake.functionspaceimpl import WithGeometry
 from mpi4py import MPI
+from scipy.linalg import pinv
 from ufl.algorithms import expand_derivatives
 from ufl.domain import extract_domains
 
@@ -23,6 +24,8 @@ from ..forms.jacobian import Jacobian
 from ..forms.operator_call import OperatorCall
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
+from .shells import Map
+from .stopping import ROUNDING
 
 Basis: TypeAlias = fd.VectorSpaceBasis | fd.MixedVectorSpaceBasis
 
@@ -169,3 +172,27 @@ def _drops_constants(call: OperatorCall) -> bool:
             return False
         rests = [(each - calculus.null_part(calculus.mass(each)), each) for each in modes.constants]
         return all(calculus.norm(rest) <= _SAME * calculus.norm(whole) for rest, whole in rests)
+
+
+class Deflation:
+    """``x + Z (ZᵀJZ)⁺ Zᵀ(r - J x)`` after a preconditioner ``x = P r``, where ``product`` multiplies by ``J``.
+
+    A Krylov method then reduces the sums ``Zᵀ r`` as fast as the rest, however small they are beside it.
+    """
+
+    def __init__(self, jacobian: Jacobian, transposed: bool, vectors: list[Array], product: Map) -> None:
+        self._comm, self._Z = jacobian.space.comm, np.array(vectors)
+        self._ZJ = np.array([product(z, not transposed) for z in vectors])
+        magnitudes = np.array([jacobian.row_sizes(np.abs(z), not transposed) for z in vectors])
+        coarse, sizes = total(self._comm, [self._ZJ @ self._Z.T, magnitudes @ np.abs(self._Z.T)])
+        # Equilibrated by the sizes of its terms, the coarse matrix has the same rounding in all units.
+        rows = _reciprocal(sizes.max(axis=1))[:, None]
+        scales = rows * _reciprocal((rows * sizes).max(axis=0))
+        self._inverse = scales.T * pinv(scales * coarse, atol=len(vectors) * ROUNDING)
+
+    def __call__(self, x: Array, load: Array) -> Array:
+        return x + self._inverse @ total(self._comm, self._Z @ load - self._ZJ @ x) @ self._Z
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 0, sizes, 1.0)

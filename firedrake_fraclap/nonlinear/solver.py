@@ -34,9 +34,9 @@ from .nullspace import Basis
 class FractionalSolver:
     """Solve a linear or nonlinear equation that contains ``A(u)``, or a variational inequality, by Newton's method.
 
-    The solver runs Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole. By default
-    that is solved by FGMRES with :class:`FractionalPC`. The iteration ends when the equations of every field are
-    solved, each on its own scale. A solve is taped by ``firedrake.adjoint``, with gradients and tangents.
+    The solver runs Firedrake's ``NonlinearVariationalSolver``, with a Jacobian that is never assembled as a whole.
+    By default that is solved by FGMRES with :class:`FractionalPC`. The iteration ends when the equations of every
+    field are solved, each on its own scale. A solve is taped by ``firedrake.adjoint``, with gradients and tangents.
 
     Parameters
     ----------

@@ -9,17 +9,17 @@ from copy import copy
 
 import numpy as np
 
-from ..forms.fields import Mask
+from ..forms.fields import Components, Mask
 from ..forms.jacobian import Jacobian, Responses
 from ..parallel.collective import anywhere, total
 from ..quadrature.rule import Array
 from ..solvers.pencil import EPS
-from .scales import SLACK, Norm, row_shares, term_scales
 
 ROUNDING = 10 * EPS  # of each unknown
 _BLURRED = 1000 * EPS  # of a component's largest value: a step that rounding in the form itself may explain
 _OFFSET = 1e-5  # the share of a component's mean that counts towards the size of a term
 _BLOWN_UP = 1e-3  # rounding that a growing iterate brings in excuses at most this share of the first residual
+SLACK = 10  # a smaller scale, of a row or of one kind of term, counts only beyond this factor
 
 
 @np.errstate(all="ignore")
@@ -103,7 +103,7 @@ class Stopping:
         return is_within(self.norm, load, self.tolerance + self.floor)
 
     def widened(self, terms: Array) -> Stopping:
-        """Return a copy whose first residual ``R`` counts ``terms``. An equation that starts solved has no other scale."""
+        """Return a copy whose first residual ``R`` counts ``terms``, the only scale if it starts at zero."""
         test = copy(self)
         test.first_rows = np.maximum(self.first_rows, terms)
         test.first, components = self.norm(test.first_rows), self.norm.components
@@ -117,7 +117,7 @@ class Stopping:
         test, components = copy(self), self.jacobian.components
         test.number, test.x, test.residual, test.responses = self.number + 1, x, residual, responses
         is_kept = test.number > 0 and self.jacobian.is_constant
-        shares = self.norm.shares if is_kept else row_shares(self.jacobian, self.transposed, free)
+        shares = self.norm.shares if is_kept else _row_shares(self.jacobian, self.transposed, free)
         test.norm = Norm(components, free, shares)
         if test.number > 0:
             test._step = components.largest(np.maximum(np.abs(x - self.x), 0.0 if update is None else np.abs(update)))
@@ -133,7 +133,7 @@ class Stopping:
         self._guess: Array = largest if is_first else last._guess
         self._peak = np.maximum(last._peak, largest)
         self.vanished = has_vanished(largest, self._peak)
-        scales, self.terms = term_scales(self.jacobian, self.transposed, norm, varying, self.responses)
+        scales, self.terms = _term_scales(self.jacobian, self.transposed, norm, varying, self.responses)
         self._ceiling = np.where(self.vanished | is_first, np.inf, SLACK * scales)
         self._noise = self.jacobian.noise(self.responses, self.transposed)
         blur = self._stol * components.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
@@ -172,3 +172,70 @@ class Stopping:
         # An iterate that has blown up has so much rounding that it would excuse anything.
         self.floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._start)
         self.blur_floor = np.minimum(blurred, SLACK * self._first_blurred + self._start) * counts[labels]
+
+
+class Norm:
+    """``‖r‖ = rms(rᵢ / σᵢ)`` over the ``free`` rows of each component, for the rows' ``shares`` ``σ``."""
+
+    def __init__(self, components: Components, free: Mask, shares: Array) -> None:
+        self.components, self.free, self.shares = components, free, shares
+        self.least_share = 1 / np.maximum(components.largest(free / shares), 1.0)
+
+    def __call__(self, rows: Array) -> Array:
+        return self.components.rms(rows / self.shares, self.free)
+
+    def typical(self, rows: Array) -> Array:
+        """Return ``min(σᵢ ‖r‖, rms(r))`` for each row. The cap keeps soft rows from raising the others."""
+        labels = self.components.labels
+        return np.minimum(self.shares * self(rows)[labels], self.components.rms(rows, self.free)[labels])
+
+
+def _row_shares(jacobian: Jacobian, transposed: bool, free: Mask) -> Array:
+    """Return ``σ``: ten times each row's size over the component's rms, in the row's largest block, up to 1."""
+    components, shares = jacobian.components, np.zeros(len(free))
+    for label in range(len(components.parts)):
+        rows = jacobian.row_sizes(1.0 * (components.labels == label), transposed)
+        typical = components.rms(rows, free)[components.labels] / SLACK
+        shares = np.maximum(shares, rows / np.where(typical > 0, typical, np.inf))
+    return np.where((shares > 0) & (shares < 1), shares, 1.0)
+
+
+def _term_scales(
+    jacobian: Jacobian, transposed: bool, norm: Norm, x: Array, responses: Responses
+) -> tuple[Array, Array]:
+    """Return ``T``, the size of the terms that each component's residual must be small beside, and all terms by row.
+
+    A load that another field balances, as a pressure does a weight, must not hide the component's own terms. And large
+    terms that cancel, as those of a fast reaction do, must not hide the operator. A residual ``r`` in the equation of
+    component ``j`` shows in that of ``i`` as ``r Tᵢⱼ / Tⱼⱼ``, where ``Tᵢⱼ`` is the size of the terms in ``j`` there.
+    """
+    terms, uncancelled = jacobian.local_sizes(x, transposed)
+    operators = jacobian.operator_sizes(responses, transposed)
+    blocks, slow = np.transpose([norm(each) for each in terms + uncancelled]), norm(operators)
+    own = blocks.diagonal() + slow
+    scales = np.where(own > 0, own, blocks.sum(axis=1))
+    if len(slow) > 1:  # plain sums miss an exchange of gradients
+        weights = norm.free * 1.0, norm.free * norm.components.noise
+        scales *= np.min([_independence(jacobian, transposed, norm, x, slow, each) for each in weights], axis=0)
+    scales = np.where(slow > 0, np.minimum(scales, SLACK * slow), scales)
+    with np.errstate(all="ignore"):
+        for _ in scales[1:]:
+            limits = np.where((blocks > 0) & (own > 0), SLACK * scales[:, None] * own / blocks, np.inf)
+            scales = np.minimum(scales, limits.min(axis=0))
+    return scales, terms.sum(axis=0) + operators
+
+
+def _independence(jacobian: Jacobian, transposed: bool, norm: Norm, x: Array, slow: Array, weights: Array) -> Array:
+    """Return ten times what is left of a weighted sum of each component's equations beside the others', up to 1.
+
+    A small value shows a fast exchange between fields that no operator enters.
+    """
+    components, labels = norm.components, norm.components.labels
+    sizes = components.largest(x)[labels] * norm.free
+    slopes = [sizes * jacobian.local(weights * (labels == label), not transposed) for label in range(len(slow))]
+    stacked = np.vstack([components.gathered(slopes), np.diag(slow * np.sqrt(components.sum(norm.free)))])
+    if not np.isfinite(lengths := np.linalg.norm(stacked, axis=0)).all():
+        return np.ones(len(slow))
+    _, gains, directions = np.linalg.svd(stacked / np.where(lengths > 0, lengths, 1.0), False)
+    shares = (np.abs(directions) * (lengths > 0) / np.maximum(gains, EPS)[:, None]).max(axis=0)
+    return 1 / np.maximum(shares / SLACK, 1.0)

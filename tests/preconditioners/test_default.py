@@ -10,7 +10,8 @@ from kits import vector_of
 from oracle import CAN_FACTOR, LU, Dense, dense, distance, gather, noise, square
 
 from firedrake_fraclap import FracLap, FractionalSolver
-from firedrake_fraclap.preconditioners import choice, factors
+from firedrake_fraclap.preconditioners import factors
+from firedrake_fraclap.preconditioners.symbol import SymbolInverse
 from firedrake_fraclap.quadrature.poles import few_poles
 
 needs_factors = pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no parallel LU for the sparse approximation")
@@ -20,7 +21,7 @@ needs_factors = pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no par
 def made(monkeypatch):
     """The names of the inverses that have been made, in order."""
     names = []
-    for kind in choice.Factors, choice.SymbolInverse:
+    for kind in factors.Factors, SymbolInverse:
 
         def record(self, *arguments, kind=kind, original=kind.__init__):
             original(self, *arguments)

@@ -1,0 +1,138 @@
+"""The upstream faults that ``compat/solver.py`` and ``compat/blocks.py`` work around, shown with plain Firedrake.
+
+When one of these tests fails on every supported release, the workaround that its docstring names can go.
+"""
+
+import gc
+
+import firedrake as fd
+import numpy as np
+import pytest
+from firedrake import PETSc, dmhooks, dx, grad, inner
+
+
+def space():
+    return fd.FunctionSpace(fd.UnitSquareMesh(3, 3), "CG", 1)
+
+
+def plain_solver(V, **parameters):
+    u, v = fd.Function(V), fd.TestFunction(V)
+    problem = fd.NonlinearVariationalProblem(
+        (inner(grad(u), grad(v)) + inner(u, v) - sum(v[i] for i in np.ndindex(v.ufl_shape))) * dx, u
+    )
+    return fd.NonlinearVariationalSolver(problem, solver_parameters=parameters)
+
+
+def test_a_solve_puts_firedrakes_jacobian_back():
+    """``HostSolver.use_jacobian``."""
+    solver, calls = plain_solver(space()), []
+    solver.snes.setJacobian(lambda *_: calls.append(1), *solver.snes.getJacobian()[:2])
+    solver.solve()
+    assert solver.snes.getIterationNumber() == 1 and not calls
+
+
+def test_an_exception_in_a_callback_leaves_vectors_locked():
+    """``HostSolver.recover``."""
+    solver = plain_solver(space())
+    solver.snes.ksp.setMonitor(lambda *_: 1 / 0)
+    with pytest.raises(PETSc.Error):
+        solver.solve()
+    solver.snes.ksp.monitorCancel()
+    with pytest.raises(PETSc.Error, match="locked"):
+        solver.solve()
+
+
+def test_an_exception_under_bounds_leaves_the_active_set_on_the_spaces_dm():
+    """``HostSolver.recover``."""
+    V = space()
+    solver = plain_solver(V, snes_type="vinewtonrsls")
+    solver.snes.ksp.setMonitor(lambda *_: 1 / 0)
+    with pytest.raises(PETSc.Error):
+        solver.solve(bounds=(fd.Function(V).assign(-1), fd.Function(V).assign(2)))
+    assert V.dm.query("VI") is not None
+    V.dm.compose("VI", None)
+
+
+def test_the_active_set_method_replaces_a_convergence_test_before_petsc_3_26():
+    """``restore_convergence_test``."""
+    V, calls = space(), []
+    solver = plain_solver(V)
+    solver.snes.setConvergenceTest(lambda snes, steps, norms: calls.append(steps) or 2)
+    solver.snes.setType("vinewtonrsls")
+    solver.solve(bounds=(fd.Function(V).assign(-1), fd.Function(V).assign(2)))
+    assert solver.snes.getConvergenceTest() and bool(calls) == (PETSc.Sys.getVersion() >= (3, 26))
+
+
+class Spy(fd.PCBase):
+    """Notes the unknown that its DM names."""
+
+    seen = []
+
+    def initialize(self, pc):
+        self.seen.append(dmhooks.get_appctx(pc.getDM())._x.dat)
+
+    def apply(self, pc, x, y):
+        x.copy(y)
+
+    applyTranspose = apply
+
+    def update(self, pc):
+        pass
+
+
+def test_fields_on_one_space_share_a_dm_with_the_forms_of_the_last(monkeypatch):
+    """``forms_of_split``."""
+    monkeypatch.setattr(Spy, "seen", [])
+    V, block = space(), {"ksp_type": "preonly", "pc_type": "python", "pc_python_type": f"{__name__}.Spy"}
+    plain_solver(V * V, ksp_type="gmres", pc_type="fieldsplit", fieldsplit_0=block, fieldsplit_1=block).solve()
+    first, second = Spy.seen
+    assert first is second
+
+
+def test_a_condition_of_a_subclass_cannot_be_reconstructed():
+    """``moved_condition``."""
+
+    class Left(fd.DirichletBC):
+        def __init__(self, V):
+            super().__init__(V, 0, 1)
+
+    with pytest.raises(TypeError):
+        Left(space()).reconstruct(V=space())
+
+
+def test_petsc4py_does_not_tell_the_rows_of_a_virtual_submatrix():
+    """``preconditioned_rows``."""
+    assert [name for name in dir(PETSc.Mat) if "Virtual" in name] == ["createSubMatrixVirtual"]
+
+
+def test_a_block_on_R_has_a_wrong_transposed_product_and_no_entries():
+    """``assemble_aij``."""
+    V = space()
+    R = fd.FunctionSpace(V.mesh(), "R", 0)
+    errors = []
+    for form in fd.TrialFunction(R) * fd.TestFunction(V) * dx, fd.TrialFunction(V) * fd.TestFunction(R) * dx:
+        matrix = fd.assemble(form, mat_type="aij").petscmat
+        (x, y), (back, forth) = matrix.createVecs(), matrix.createVecs()
+        x.set(2.0), y.set(3.0)
+        matrix.mult(x, forth), matrix.multTranspose(y, back)
+        errors.append(abs(back.dot(x) / forth.dot(y) - 1))
+        assert matrix.getType() == "python"
+    assert max(errors) > 0.1
+
+
+class Owner:
+    """A Python preconditioner that owns a reference to a vector."""
+
+    def __init__(self, vector):
+        self.vector = PETSc.Vec(vector)
+
+
+@pytest.mark.parallel(2)
+def test_what_a_context_releases_during_a_garbage_collection_is_never_freed():
+    """``LongLivedPC``."""
+    vector = PETSc.Vec().createMPI(4, comm=fd.COMM_WORLD)
+    PETSc.PC().createPython(Owner(vector), comm=fd.COMM_WORLD)
+    for _ in range(3):
+        gc.collect()
+        PETSc.garbage_cleanup(vector.comm)
+    assert vector.getRefCount() == 2
