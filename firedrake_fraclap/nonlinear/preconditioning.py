@@ -171,9 +171,8 @@ class Preconditioning:
         return values
 
     def _product(self, x: Array, transposed: bool) -> Array:
-        return np.where(
-            self.constrained, x, self.jacobian(self.chain.agreed(self.finite(x) * ~self.constrained), transposed)
-        )
+        free = self.chain.agreed(self.finite(x) * ~self.constrained)
+        return np.where(self.constrained, x, self.jacobian(free, transposed))
 
     def _block(self, rows: PETSc.IS, columns: PETSc.IS, target: PETSc.Mat | None) -> PETSc.Mat | None:
         """Return Firedrake's own matrix for a block of whole fields that has no operator."""
@@ -204,14 +203,13 @@ class Preconditioning:
     def _replacement(self, pc: PETSc.PC, fields: list[int]) -> str | None:
         """Return the row of ``REPLACEMENTS`` by which FractionalPC takes this one's place at once, if any."""
         kind, matrix = pc.getType(), pc.getOperators()[0]
+        case = next((each for each in ("unnamed", "direct", "multigrid") if kind in REPLACEMENTS[each].values), None)
         is_blind = self._misses_operator(fields) and (is_shell(matrix) or matrix.getType() == "schurcomplement")
-        applies = {
-            "unnamed": (is_blind or is_shell(matrix)) and pc != self.pc and not _has_option(pc, "pc_type"),
-            "direct": is_blind,
-            "multigrid": is_blind,
-        }
-        case = next((case for case in applies if applies[case] and kind in REPLACEMENTS[case].values), None)
-        return None if case == "multigrid" and self.jacobian.local.second_order >= {*fields} else case
+        if case == "unnamed":
+            applies = (is_blind or is_shell(matrix)) and pc != self.pc and not _has_option(pc, "pc_type")
+        else:
+            applies = is_blind and not (case == "multigrid" and self.jacobian.local.second_order >= {*fields})
+        return case if applies else None
 
     def _misses_operator(self, fields: Iterable[int]) -> bool:
         """Return whether the assembled block of these fields lacks an operator, other than by the user's ``Jp``."""

@@ -80,14 +80,18 @@ class Stopping:
     well-conditioned solve may have.
     """
 
+    x: Array
+    responses: Responses
     norm: Norm
+    first: Array  # R, the norm of ``first_rows``
 
     def __init__(self, jacobian: Jacobian, transposed: bool, rtol: float, stol: float) -> None:
         self.jacobian, self.transposed, self._rtol, self._stol = jacobian, transposed, rtol, stol
         self.accuracy = max([SLACK * rtol, *(call.state.settings.tol for call in jacobian.calls)])
         rows, count = len(jacobian.components.labels), len(jacobian.components.parts)
         self.number, self.x = -1, np.full(rows, np.nan)  # of the iterate; there is none yet
-        self.residual = self.first_rows = self._start = np.zeros(rows)
+        self.residual: Array = np.zeros(rows)
+        self.first_rows = self._start = self.residual
         self._peak, self._step, self._slopes = np.zeros(count), np.full(count, np.inf), np.zeros((count, rows))
         self.solved = self.vanished = np.zeros(count, dtype=bool)
         self.is_solved = self.is_at_floor = self.is_swamped = False

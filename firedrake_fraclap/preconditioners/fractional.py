@@ -30,9 +30,9 @@ from .symbol import MatrixView, Probes, SymbolInverse
 MATFREE_PARAMETERS: dict[str, Any] = {"mat_type": "matfree", "ksp_type": "fgmres", "ksp_rtol": 1e-7, **FRACTIONAL_PC}
 """``solver_parameters`` for Firedrake's own solvers, on a problem whose form contains ``A(u)``."""
 
+_METHODS = ("auto", "symbol", "stand_in")
+_NO_FACTORS = "FractionalPC uses the symbol in place of the sparse approximation, because {}"
 _LOOSE = 1e-2  # the tolerance of the symbol's shifted solves where the Krylov method needs no fixed map
-METHODS = ("auto", "symbol", "stand_in")
-
 _PATIENCE = 5  # iterations with one inverse before its rate counts
 _SLOW = 2.5  # iterations for each digit
 _FEW = 12  # iterations in all that are never slow
@@ -70,20 +70,20 @@ class FractionalPC(LongLivedPC):
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Fit the symbol."""
-        context = solver_context(pc)
-        prefix, solver = (
-            f"{pc.getOptionsPrefix() or ''}fractional_",
-            context.appctx.get(CONTEXT_KEY) if context else None,
-        )
+        prefix, context = f"{pc.getOptionsPrefix() or ''}fractional_", solver_context(pc)
+        solver = None if context is None else context.appctx.get(CONTEXT_KEY)
         self._is_whole = solver is not None and solver.pc == pc
-        if (method := PETSc.Options(prefix).getString("method", "auto")) not in METHODS:
-            raise ValueError(f"the option {prefix}method must be one of {METHODS}, not {method!r}")
+        if (method := PETSc.Options(prefix).getString("method", "auto")) not in _METHODS:
+            raise ValueError(f"the option {prefix}method must be one of {_METHODS}, not {method!r}")
         if method == "stand_in" and not self._is_whole:
             raise ValueError(f"{prefix}method stand_in needs FractionalPC as the pc_type of a FractionalSolver itself")
         if solver is not None:
             self._solver, self._block = solver, _block_of_jacobian(pc, solver)
             is_schur = pc.getOperators()[0].getType() == "schurcomplement"
-            method = "symbol" if not self._is_whole else method if solver.jacobian.calls else "stand_in"
+            if not self._is_whole:
+                method = "symbol"
+            elif not solver.jacobian.calls:
+                method = "stand_in"
             fit: Callable[[], SymbolInverse] = partial(_fit_block, solver, self._block, is_schur, self._probes)
             if self._is_whole and solver.jacobian.calls and (fields := multiplier_fields(solver.jacobian)):
                 multipliers = [Multiplier(each, solver, f"{prefix}multiplier_") for each in fields]
@@ -252,8 +252,5 @@ class Choice:
                 self._level = self._last_level = self._level - 1
                 solver.advice = f"The sparse approximation of FractionalPC might converge, but {reason}. "
                 if self._wants_factors and self._level < 0:
-                    warn(
-                        f"FractionalPC uses the symbol in place of the sparse approximation, because {reason}",
-                        RuntimeWarning,
-                    )
+                    warn(_NO_FACTORS.format(reason), RuntimeWarning)
         self.inverse = self._fit()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import weakref
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -43,7 +43,7 @@ class MatrixView:
     product: Callable[[Array], Array]
     space: WithGeometry
     fixed: Mask
-    operators: list[OperatorCall] | list[OperatorData]
+    operators: Sequence[OperatorCall | OperatorData]
     kept: Indices
     noise: Array
 
