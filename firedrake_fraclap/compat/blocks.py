@@ -23,7 +23,7 @@ def form_blocks(form: ufl.BaseForm) -> dict[tuple[int, int], ufl.BaseForm]:
 def assemble_aij(form: ufl.BaseForm, tensor: Any, parameters: Any) -> tuple[PETSc.Mat, Any]:
     """Assemble a block, and return it with the ``tensor`` for the next call.
 
-    PyOP2's own blocks on ``"R"`` have a wrong transposed product, and do not show their entries.
+    PyOP2's own blocks on ``"R"`` do not show their entries, and give a nested matrix a wrong transposed product.
     """
     test, trial = (argument.function_space() for argument in form.arguments())
     if trial.ufl_element().family() == "Real":

@@ -34,10 +34,10 @@ def test_a_solve_puts_firedrakes_jacobian_back():
 def test_an_exception_in_a_callback_leaves_vectors_locked():
     """``HostSolver.recover``."""
     solver = plain_solver(space())
-    solver.snes.ksp.setMonitor(lambda *_: 1 / 0)
+    solver.snes.setMonitor(lambda *_: 1 / 0)
     with pytest.raises(PETSc.Error):
         solver.solve()
-    solver.snes.ksp.monitorCancel()
+    solver.snes.monitorCancel()
     with pytest.raises(PETSc.Error, match="locked"):
         solver.solve()
 
@@ -108,16 +108,14 @@ def test_petsc4py_does_not_tell_the_rows_of_a_virtual_submatrix():
 def test_a_block_on_R_has_a_wrong_transposed_product_and_no_entries():
     """``assemble_aij``."""
     V = space()
-    R = fd.FunctionSpace(V.mesh(), "R", 0)
-    errors = []
-    for form in fd.TrialFunction(R) * fd.TestFunction(V) * dx, fd.TrialFunction(V) * fd.TestFunction(R) * dx:
-        matrix = fd.assemble(form, mat_type="aij").petscmat
-        (x, y), (back, forth) = matrix.createVecs(), matrix.createVecs()
-        x.set(2.0), y.set(3.0)
-        matrix.mult(x, forth), matrix.multTranspose(y, back)
-        errors.append(abs(back.dot(x) / forth.dot(y) - 1))
-        assert matrix.getType() == "python"
-    assert max(errors) > 0.1
+    W = fd.FunctionSpace(V.mesh(), "R", 0) * V
+    (c, u), (d, v) = fd.TrialFunctions(W), fd.TestFunctions(W)
+    matrix = fd.assemble((c + 2 * u) * (d + 3 * v) * dx, mat_type="nest").petscmat
+    (x, y), (back, forth) = matrix.createVecs(), matrix.createVecs()
+    x.set(2.0), y.set(3.0)
+    matrix.mult(x, forth), matrix.multTranspose(y, back)
+    assert forth.dot(y) == pytest.approx(72) and back.dot(x) != pytest.approx(72)
+    assert matrix.getNestSubMatrix(0, 1).getType() == "python"
 
 
 class Owner:

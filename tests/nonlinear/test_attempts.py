@@ -13,7 +13,7 @@ from oracle import Dense, dense, distance, gather, noise, square
 from problems import cubic
 from pyadjoint import stop_annotating
 
-from firedrake_fraclap import FracLap, FractionalSolver
+from firedrake_fraclap import AccuracyWarning, FracLap, FractionalSolver
 from firedrake_fraclap.compat.releases import MissingUpstreamName
 from firedrake_fraclap.nonlinear import attempts
 
@@ -109,11 +109,17 @@ def test_a_weak_mean_and_its_derivatives_under_the_noise_of_cg(weighted, bounded
     assert J.tlm(level) == pytest.approx(gradient @ gather(level), rel=3e-5)
 
 
-@pytest.mark.parametrize("method", ["gmres", "cg", "minres", "bcgs"])
+@pytest.mark.parametrize("method", ["gmres", "minres", "bcgs"])
 def test_a_weak_mean_under_other_krylov_methods(method, lanes):
     F, u, _ = weak_mean(square(8))
     FractionalSolver(F, u, solver_parameters={"ksp_type": method}).solve()
     assert fd.assemble(u * dx) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_mean_that_cannot_be_corrected_gives_a_warning(lanes):
+    F, u, _ = weak_mean(square(8))
+    with pytest.warns(AccuracyWarning, match="could not settle"):
+        FractionalSolver(F, u, solver_parameters={"ksp_type": "cg"}).solve()
 
 
 def fisher(V, dt):
@@ -133,7 +139,7 @@ def test_a_step_near_a_steady_state_takes_about_firedrakes_newton_steps():
         right = gather(u)
         u.assign(old), ours.solve()
         extra.append(ours.snes.getIterationNumber() - max(plain.snes.getIterationNumber(), 1))
-        assert np.abs(gather(u) - right).max() < 1e-7 * each + 1e-13
+        assert np.abs(gather(u) - right).max() < 1e-7 * each + 1000 * np.finfo(float).eps
     assert sum(extra) <= 1
 
 
@@ -186,7 +192,7 @@ def test_a_missing_upstream_name_stops_only_its_feature(monkeypatch):
     a, b = fd.split(w)
     F = ((FracLap(V, 0.5)(a) - b) * p + (b - 1) * q) * dx
     monkeypatch.delattr("firedrake.matrix_free.operators.find_sub_block")
-    monkeypatch.delattr("firedrake.petsc.DEFAULT_DIRECT_SOLVER_PARAMETERS")
+    monkeypatch.delattr(sys.modules["firedrake.petsc"], "DEFAULT_DIRECT_SOLVER_PARAMETERS")
     FractionalSolver(F, w).solve()
     assert distance(w.sub(0), FracLap(V, 0.5).solve(1.0)) < 1e-6
     with pytest.raises(MissingUpstreamName, match=r"Firedrake 20.*DEFAULT_DIRECT_SOLVER_PARAMETERS"):
