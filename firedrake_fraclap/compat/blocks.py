@@ -1,4 +1,4 @@
-"""The blocks of a bilinear form as AIJ matrices, which Firedrake does not make for the space ``"R"``."""
+"""Matrices that Firedrake does not make: AIJ blocks of a bilinear form, also on ``"R"``, and one from PETSc's."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .releases import upstream_names
+from .releases import release, upstream_names
 from .storage import vector_layout
 
 
@@ -36,3 +36,10 @@ def assemble_aij(form: ufl.BaseForm, tensor: Any, parameters: Any) -> tuple[PETS
         return assemble_aij(fd.adjoint(form), None, parameters)[0].transpose(PETSc.Mat()), None
     tensor = fd.assemble(form, tensor=tensor, mat_type="aij", form_compiler_parameters=parameters)
     return tensor.petscmat, tensor
+
+
+def firedrake_matrix(arguments: tuple[ufl.Argument, ...], matrix: PETSc.Mat) -> fd.MatrixBase:
+    """Wrap a PETSc matrix. In Firedrake 2026.4, ``Matrix`` cannot take one."""
+    if () < release("firedrake") < (2026, 10):
+        return fd.AssembledMatrix(arguments, (), matrix)
+    return fd.Matrix(arguments, matrix)

@@ -25,6 +25,7 @@ from ..adjoint.linearisation import Linearisation
 from ..adjoint.sources import NO_SECOND_DERIVATIVE
 from ..adjoint.tangents import tangents
 from ..checks import warn
+from ..compat.blocks import firedrake_matrix
 from ..compat.patches.components import tie_to_whole
 from ..compat.patches.lhs_rhs import LinearInArguments
 from ..compat.storage import Field, Terminal, copy_of, vector_layout
@@ -226,7 +227,7 @@ def like(live: Terminal, given: Expr) -> Terminal:
     return function.assign(given) if is_real_function(live) else function.interpolate(given)
 
 
-def _full_matrix(arguments: tuple[ufl.Argument, ...], apply: Callable[[Field], Field]) -> fd.Matrix:
+def _full_matrix(arguments: tuple[ufl.Argument, ...], apply: Callable[[Field], Field]) -> fd.MatrixBase:
     """Return the matrix whose columns are the results of ``apply`` on the basis of the second argument's space."""
     spaces = [argument.function_space() for argument in arguments]
     (_, rows), (local_columns, columns) = sizes = [vector_layout(space).getSizes() for space in spaces]
@@ -240,4 +241,4 @@ def _full_matrix(arguments: tuple[ufl.Argument, ...], apply: Callable[[Field], F
     matrix = PETSc.Mat().createAIJ(sizes, nnz=(local_columns, columns - local_columns), comm=spaces[0].comm)
     matrix.setValues(range(*matrix.getOwnershipRange()), range(columns), values)
     matrix.assemble()
-    return fd.Matrix(arguments, matrix)
+    return firedrake_matrix(arguments, matrix)

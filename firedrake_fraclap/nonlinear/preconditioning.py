@@ -139,7 +139,11 @@ class Preconditioning:
             self._unconfigured = None
             self.pc.setFromOptions()
         self.pc.setReusePreconditioner(False)
-        self._set_up_block(self.pc, self._all_fields)
+        try:
+            self._set_up_block(self.pc, self._all_fields)
+        except PETSc.Error:
+            self._is_broken = True
+            raise
         self.pc.setReusePreconditioner(True)  # until PETSc asks again, which it may not under `snes_lag_preconditioner`
 
     def __call__(self, load: Array, transposed: bool) -> Array:

@@ -1,5 +1,6 @@
 """Why a solve runs again and why it does not, the options that it replaces, and the means that it corrects."""
 
+import gc
 import subprocess
 import sys
 from functools import partialmethod
@@ -199,6 +200,7 @@ def test_a_missing_upstream_name_stops_only_its_feature(monkeypatch):
         FractionalSolver(F, w, Jp=inner(fd.TrialFunction(V * V), fd.TestFunction(V * V)) * dx)
     with pytest.raises(MissingUpstreamName, match=r"field split.*Firedrake 20.*find_sub_block"):
         FractionalSolver(F, w.zero(), solver_parameters={"pc_type": "fieldsplit"}).solve()
+    gc.collect()  # freeing a split that was half set up would end the process
 
 
 def test_sobolev_pc_imports_neither_the_equation_solver_nor_the_tape():
