@@ -43,3 +43,12 @@ def firedrake_matrix(arguments: tuple[ufl.Argument, ...], matrix: PETSc.Mat) -> 
     if () < release("firedrake") < (2026, 10):
         return fd.AssembledMatrix(arguments, (), matrix)
     return fd.Matrix(arguments, matrix)
+
+
+def meshes_of(form: ufl.BaseForm) -> list[fd.MeshGeometry]:
+    """Return the meshes of a form. Before UFL 2026.2, ``extract_domains`` fails for a sum or an action of forms."""
+    if isinstance(form, ufl.FormSum | ufl.Action | ufl.Adjoint):
+        return list(dict.fromkeys(mesh for each in form.ufl_operands for mesh in meshes_of(each)))
+    if isinstance(form, fd.Cofunction):
+        return [field.mesh() for field in form.function_space()]
+    return list(ufl.domain.extract_domains(form))

@@ -14,7 +14,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
-from .releases import set_existing, upstream_names
+from .releases import release, set_existing, upstream_names, version
 from .storage import field_index_sets, vector_layout
 
 GRAM_SCHMIDT_REFINEMENT = (
@@ -72,6 +72,13 @@ def direct_solver_parameters() -> dict[str, Any]:
     from firedrake.petsc import DEFAULT_DIRECT_SOLVER_PARAMETERS
 
     return dict(DEFAULT_DIRECT_SOLVER_PARAMETERS)
+
+
+def check_splits_of_jp(options: dict[str, Any]) -> None:
+    """Refuse p-multigrid on a block of ``Jp`` in Firedrake 2026.4, where it ends in a bare ``AssertionError``."""
+    for key, value in options.items() if () < release("firedrake") < (2026, 10) else ():
+        if key.startswith("fieldsplit_") and str(value) in ("firedrake.P1PC", "firedrake.PMGPC"):
+            raise ValueError(f"Firedrake {version('firedrake')} cannot use {value} on a block of `Jp`; leave `Jp` out")
 
 
 def moved_condition(bc: fd.DirichletBC, space: WithGeometry, value: fd.Function) -> fd.DirichletBC:

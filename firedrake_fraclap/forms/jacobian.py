@@ -12,9 +12,8 @@ import ufl
 from petsc4py import PETSc
 from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_type
-from ufl.domain import extract_domains
 
-from ..compat.blocks import assemble_aij, form_blocks
+from ..compat.blocks import assemble_aij, form_blocks, meshes_of
 from ..discretisation.terminals import LIVE, among, terminals
 from ..discretisation.watch import Watch
 from ..parallel.collective import anywhere
@@ -161,7 +160,7 @@ class Sparse:
         blocks = {} if self.form is None else form_blocks(self.form)
         self._forms = {index: each for index, each in blocks.items() if not _is_zero(each)}
         self.row_fields, self.column_fields = ({index[side] for index in self._forms} for side in (0, 1))
-        meshes = [] if self.form is None else extract_domains(self.form)
+        meshes = [] if self.form is None else meshes_of(self.form)
         self._watch = Watch([*terminals(self.form), *(mesh.coordinates for mesh in meshes)])
         self._tensors: dict[tuple[int, int], fd.MatrixBase] = {}
         self.blocks: dict[tuple[int, int], Product] = {}

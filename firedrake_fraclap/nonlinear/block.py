@@ -11,13 +11,13 @@ import firedrake as fd
 import numpy as np
 from pyadjoint import get_working_tape
 from pyadjoint.block_variable import BlockVariable
-from ufl.domain import extract_domains
 
 from ..adjoint.block import RefusingBlock, Relevant
 from ..adjoint.call import Dependency, geometry, never_differentiable
 from ..adjoint.gradients import Gradient
 from ..adjoint.inputs import Inputs, require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
+from ..compat.blocks import meshes_of
 from ..compat.storage import Field, Terminal, copy_of, write
 from ..compat.tape import checkpoint, tangent_of
 from ..discretisation.terminals import Values, among, terminals, unique
@@ -88,9 +88,7 @@ class SolverBlock(RefusingBlock):
         self._u, self._data, self._bounds, self._replay = equation.u, data, bounds, replay
         self._in_equation = chain.dependencies
         self._in_boundary = terminals(*(expression for each in data for expression in each.expressions))
-        self._meshes = unique(
-            [*extract_domains(chain.plain_form), *(call.state.system.V.mesh() for call in chain.calls)]
-        )
+        self._meshes = unique([*meshes_of(chain.plain_form), *(call.state.system.V.mesh() for call in chain.calls)])
         self._null = [*functions_of(equation.nullspace), *functions_of(equation.transpose_nullspace)]
         self._inputs: list[Dependency] = unique(
             [*replay.inputs, *self._in_boundary, *(bounds or ()), *self._null, *map(geometry, self._meshes)]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import petsctools
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..compat.solver import GRAM_SCHMIDT_REFINEMENT, direct_solver_parameters
+from ..compat.solver import GRAM_SCHMIDT_REFINEMENT, check_splits_of_jp, direct_solver_parameters
 from ..discretisation.scalars import is_real_space
 
 FRACTIONAL_PC = {"pc_type": "python", "pc_python_type": "firedrake_fraclap.FractionalPC"}
@@ -101,6 +101,8 @@ def complete(
     own = {**petsctools.flatten_parameters(dict(given or {})), **command_line.parameters}
     options, has_real = {**_DEFAULTS, **_by_name(own, space)}, any(map(is_real_space, space))
     _refuse_unsupported(options, space)
+    if has_form and assembled and "pc_fieldsplit_diag_use_amat" not in options:
+        check_splits_of_jp(options)
     result = Options(options, command_line.options_prefix)
     if options["ksp_type"] == "preonly":  # at once, for it would not read its tolerances
         options["ksp_type"] = result.replace("preonly", "preonly")

@@ -4,11 +4,16 @@ When one of these tests fails on every supported release, the workaround that it
 """
 
 import gc
+from contextlib import nullcontext
+from importlib.metadata import version
 
 import firedrake as fd
 import numpy as np
 import pytest
+import ufl
 from firedrake import PETSc, dmhooks, dx, grad, inner
+
+IS_2026_4 = version("firedrake").startswith("2026.4.")
 
 
 def space():
@@ -116,6 +121,21 @@ def test_a_block_on_R_has_a_wrong_transposed_product_and_no_entries():
     matrix.mult(x, forth), matrix.multTranspose(y, back)
     assert forth.dot(y) == pytest.approx(72) and back.dot(x) != pytest.approx(72)
     assert matrix.getNestSubMatrix(0, 1).getType() == "python"
+
+
+def test_what_firedrake_2026_4_lacks():
+    """``firedrake_matrix``, ``meshes_of`` and ``check_splits_of_jp``."""
+    V = space()
+    W = V * fd.FunctionSpace(V.mesh(), "CG", 2)
+    a, load = inner(fd.TrialFunction(W), fd.TestFunction(W)) * dx, fd.TestFunctions(W)[1] * dx
+    split = {"pc_type": "fieldsplit", "fieldsplit_1": {"pc_type": "python", "pc_python_type": "firedrake.P1PC"}}
+    for call in (
+        lambda: fd.Matrix(a.arguments(), fd.assemble(a).petscmat),
+        lambda: ufl.domain.extract_domains(ufl.Action(fd.assemble(a), fd.Function(W))),
+        lambda: fd.solve(a == load, fd.Function(W), Jp=2 * a, solver_parameters={"ksp_type": "fgmres", **split}),
+    ):
+        with pytest.raises((TypeError, AttributeError, PETSc.Error)) if IS_2026_4 else nullcontext():
+            call()
 
 
 class Owner:

@@ -10,6 +10,7 @@ from oracle import LU, PIVOTING, Dense, distance, gather, noise, square
 from problems import FRACTIONAL, python_pc
 
 from firedrake_fraclap import FracLap, FractionalSolver
+from firedrake_fraclap.compat.releases import release
 
 LOCAL = {
     "lu": {"ksp_type": "preonly", "pc_type": LU},
@@ -50,7 +51,11 @@ def check_split(local, variant):
 @pytest.mark.parametrize("variant", ["plain", "schur", "Jp", "bounds"])
 @pytest.mark.parametrize("local", LOCAL)
 def test_beside_the_fractional_one(local, variant):
-    check_split(local, variant)
+    if (local, variant) == ("P1PC", "Jp") and release("firedrake") == (2026, 4):
+        with pytest.raises(ValueError, match="2026.4.*P1PC on a block of `Jp`"):
+            check_split(local, variant)
+    else:
+        check_split(local, variant)
 
 
 @pytest.mark.parallel([1, 2])
