@@ -10,7 +10,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import get_working_tape
-from pyadjoint.block_variable import BlockVariable
 
 from ..adjoint.block import RefusingBlock, Relevant
 from ..adjoint.call import Dependency, geometry, never_differentiable
@@ -146,7 +145,7 @@ class SolverBlock(RefusingBlock):
         return gradients
 
     def evaluate_adj_component(
-        self, inputs: list[Any], adj_inputs: list[Any], variable: BlockVariable, idx: int, prepared: Any = None
+        self, inputs: list[Any], adj_inputs: list[Any], variable: Any, idx: int, prepared: Any = None
     ) -> Gradient | None:
         return prepared.get(idx)
 
