@@ -4,6 +4,7 @@ When one of these tests fails on every supported release, the workaround that it
 """
 
 import gc
+import weakref
 from contextlib import nullcontext
 from importlib.metadata import version
 
@@ -139,18 +140,20 @@ def test_what_firedrake_2026_4_lacks():
 
 
 class Owner:
-    """A Python preconditioner that owns a reference to a vector."""
+    """The context of a Python preconditioner, which may own another."""
 
-    def __init__(self, vector):
-        self.vector = PETSc.Vec(vector)
+    def __init__(self, owned=None):
+        self.owned = owned
 
 
 @pytest.mark.parallel(2)
 def test_what_a_context_releases_during_a_garbage_collection_is_never_freed():
     """``LongLivedPC``."""
-    vector = PETSc.Vec().createMPI(4, comm=fd.COMM_WORLD)
-    PETSc.PC().createPython(Owner(vector), comm=fd.COMM_WORLD)
+    inner = PETSc.PC().createPython(Owner(), comm=fd.COMM_WORLD)
+    outer = PETSc.PC().createPython(Owner(inner), comm=fd.COMM_WORLD)
+    comm, contexts = fd.COMM_WORLD, [weakref.ref(each.getPythonContext()) for each in (outer, inner)]
+    del inner, outer
     for _ in range(3):
         gc.collect()
-        PETSc.garbage_cleanup(vector.comm)
-    assert vector.getRefCount() == 2
+        PETSc.garbage_cleanup(comm)
+    assert [each() is None for each in contexts] == [True, False]
