@@ -132,7 +132,7 @@ def test_what_firedrake_2026_4_lacks():
     split = {"pc_type": "fieldsplit", "fieldsplit_1": {"pc_type": "python", "pc_python_type": "firedrake.P1PC"}}
     for call in (
         lambda: fd.Matrix(a.arguments(), fd.assemble(a).petscmat),
-        lambda: ufl.domain.extract_domains(ufl.Action(fd.assemble(a), fd.Function(W))),
+        lambda: ufl.domain.extract_domains(load + fd.assemble(load)),
         lambda: fd.solve(a == load, fd.Function(W), Jp=2 * a, solver_parameters={"ksp_type": "fgmres", **split}),
     ):
         with pytest.raises((TypeError, AttributeError, PETSc.Error)) if IS_2026_4 else nullcontext():
