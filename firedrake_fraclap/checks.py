@@ -1,7 +1,5 @@
 """Checks of scalar arguments, the warning for an accuracy that was not reached, and the refusal to be copied."""
 
-from __future__ import annotations
-
 import math
 import numbers
 import sys

@@ -23,8 +23,7 @@ from .compat.internals import gauss_point_noise
 from .compat.storage import agree_on_halos
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
 from .discretisation.scalars import is_real_function
-from .discretisation.terminals import LIVE, terminals
-from .discretisation.watch import Watch
+from .discretisation.terminals import LIVE, Watch, terminals
 from .fields.narrows import Narrows
 from .fields.smoothing import Roughening, Smoothing
 from .fields.variance import Sampling, Variance

@@ -21,7 +21,7 @@ from .checks import real_number, warn
 from .compat.internals import plex_coordinates
 from .compat.storage import agree_on_halos
 from .discretisation.boundary import for_any_space
-from .discretisation.forms import Forms, horizontal_element
+from .discretisation.forms import Forms, horizontal_element, scalar_element, with_scalar_element
 from .discretisation.loads import AnySource, load_form, stands_for_function
 from .laplacian import FracLap
 from .operations.perform import TIGHTEST
@@ -224,7 +224,10 @@ def _degree(integral: ufl.Integral) -> int:
 
 def _richer_element(V: WithGeometry, degree: int) -> Any:
     """Return the element of ``V`` at this degree. One that is constant in the vertical stays so."""
-    return V.ufl_element().reconstruct(degree=degree if horizontal_element(V) is None else (degree, 0))
+    if (horizontal := horizontal_element(V)) is None:
+        return V.ufl_element().reconstruct(degree=degree)
+    vertical = scalar_element(V).factor_elements[1]
+    return with_scalar_element(V, fd.TensorProductElement(horizontal.reconstruct(degree=degree), vertical))
 
 
 def _distance(solution: fd.Function, rich: fd.Function) -> Estimate:

@@ -244,6 +244,8 @@ class SpectralFractionalLaplacian(NotCopyable):
         ValueError
             From the step, before any shifted solve, if ``g`` is not finite and real between those bounds, or if no
             fit can follow it, as at a jump.
+        TypeError
+            If ``g`` does not take an array.
         """
         with collectively(self._state.comms.world):
             if not callable(g):

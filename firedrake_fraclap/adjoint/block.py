@@ -15,10 +15,9 @@ from ..discretisation.terminals import among
 from ..operations.operation import Operation
 from ..operations.state import State
 from .call import Call
-from .gradients import Gradient, Pullback
+from .derivatives import Gradient, Pullback, tangents
 from .inputs import Inputs
 from .linearisation import Linearisation
-from .tangents import tangents
 
 Relevant = list[tuple[int, Any]]
 """The dependencies or outputs that pyadjoint asks for, each as its index and its block variable."""

@@ -40,10 +40,6 @@ class Linearisation:
         self.boundary = BoundaryDerivatives(self.system.boundary, [values(each) for each in call.boundary_data])
         self._sensitivities: dict[tuple[int, str], Array] = {}
 
-    def result(self) -> fd.Function:
-        """Evaluate the call, and return its first result."""
-        return self.call.results(self.values)[0]
-
     @cached_property
     def load(self) -> LoadDerivatives:
         """The derivatives of the load ``b``."""
@@ -107,9 +103,9 @@ class Linearisation:
 
     def _moves_null_space(self, field: fd.Function) -> bool:
         calculus, join, comm = self.state.calculus, self.system.boundary.join, self.state.comms.mesh
-        null, noise = calculus.null_vector(), calculus.noise(4)
-        if null is None:
+        if not calculus.engine.nullspace.dimension:
             return False
+        null, noise = calculus.null_part(calculus.mass(calculus.noise(3))), calculus.noise(4)
 
         def effect(x: Array) -> float:
             gradient = self.energy_gradient(field, join(x / largest(comm, np.abs(x))), join(noise))

@@ -56,13 +56,13 @@ class NodalMap(ABC):
     def value(self, values: Values) -> Array:
         """Return the result at this rank's nodes."""
 
-    @abstractmethod
     def tangent(self, values: Values, along: Direction) -> Array:
-        """Return the derivative of the result along a direction in one dependency."""
+        """Return the derivative of the result along a direction in one dependency that is not refused."""
+        raise NotImplementedError
 
-    @abstractmethod
     def gradient(self, values: Values, dependency: Field, weights: Array, along: Direction | None = None) -> Field:
         """Return the gradient of ``weights · value`` or, with a direction, of ``weights · tangent(along)``."""
+        raise NotImplementedError
 
 
 class Scaled(NodalMap):

@@ -1,7 +1,5 @@
 """What differs between releases of PETSc, petsctools and PyOP2's compiler. Nothing here imports Firedrake."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager

@@ -1,7 +1,5 @@
 """The installed releases of Firedrake and its libraries, and the error for a name that one of them lacks."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -55,10 +55,20 @@ def is_conforming(V: WithGeometry) -> bool:
     return element in ufl.H1 and element.family() not in _NONCONFORMING
 
 
+def scalar_element(V: WithGeometry) -> Any:
+    """Return the element of each component of a vector or tensor space, and else the element of ``V`` itself."""
+    element = V.ufl_element()
+    return element.sub_elements[0] if isinstance(element, fd.VectorElement | fd.TensorElement) else element
+
+
+def with_scalar_element(V: WithGeometry, element: Any) -> Any:
+    """Return the element that has the value shape of ``V``, and ``element`` in each component."""
+    return element if scalar_element(V) is V.ufl_element() else V.ufl_element().reconstruct(sub_element=element)
+
+
 def horizontal_element(V: WithGeometry) -> Any:
     """Return the element on the base mesh if ``V`` is constant in the vertical, and else ``None``."""
-    element = V.ufl_element()
-    factors: Any = getattr(element.sub_elements[0] if element.sub_elements else element, "factor_elements", ())
+    factors: Any = getattr(scalar_element(V), "factor_elements", ())
     return factors[0] if len(factors) == 2 and factors[1].family() == "Real" else None
 
 

@@ -19,9 +19,8 @@ from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
 from .modes import GivenNullSpace, Modes
-from .terminals import Values, require_finite, terminals, unique
+from .terminals import Values, Watch, require_finite, terminals, unique
 from .transfers import descents
-from .watch import Watch
 
 _UNSYMMETRIC = 1e-11  # of the diagonal; assembly leaves far less
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import firedrake as fd
 import numpy as np
+from firedrake import FiniteElement, FiniteElementBase, TensorProductElement
 from firedrake.functionspaceimpl import WithGeometry
 from numpy.typing import NDArray
 from petsc4py import PETSc
@@ -18,11 +19,13 @@ from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from ..solvers.shifted.hierarchy import Descent
 from .boundary import Boundary
-from .degrees import CONTINUOUS, lower_degrees, one_component
+from .forms import scalar_element, with_scalar_element
 from .modes import smooth_vectors
 
 _COARSEST = 500  # nodes. Smaller meshes are left to GAMG, which also gathers them on one rank.
 _ROUNDED_WEIGHT = 1e-10  # the weights are of order one
+_CONTINUOUS = ("Lagrange", "Q")
+_DISCONTINUOUS = ("Discontinuous Lagrange", "DQ")
 
 
 def descents(V: WithGeometry, boundary: Boundary, elastic: bool) -> list[Descent]:
@@ -33,7 +36,7 @@ def descents(V: WithGeometry, boundary: Boundary, elastic: bool) -> list[Descent
         matrices = []
         try:
             for coarse in spaces(V):
-                scalar = transfer(one_component(coarse), one_component(V))
+                scalar = transfer(_one_component(coarse), _one_component(V))
                 matrix, coarse_free = _restricted(scalar, V.block_size, free, boundary.block_size)
                 if not anywhere(V.comm, len(coarse_free)):
                     break
@@ -46,13 +49,41 @@ def descents(V: WithGeometry, boundary: Boundary, elastic: bool) -> list[Descent
     return found
 
 
+def lower_degrees(V: WithGeometry) -> Iterator[WithGeometry]:
+    """Yield the continuous part of a discontinuous ``V``, and then spaces of half the degree, rounded up."""
+    element = scalar_element(V)
+    while (lower := _lower(element)) is not None:
+        element = lower
+        yield fd.FunctionSpace(V.mesh(), with_scalar_element(V, lower))
+
+
+def _one_component(V: WithGeometry) -> WithGeometry:
+    """Return the scalar space of each component of ``V``, which numbers its nodes as ``V`` does."""
+    return fd.FunctionSpace(V.mesh(), scalar_element(V))
+
+
+def _lower(element: FiniteElementBase) -> FiniteElementBase | None:
+    """Return the next coarser element, if there is one. On an extruded mesh each direction has its own degree."""
+    factors = element.factor_elements if isinstance(element, TensorProductElement) else [element]
+    if not all(type(each) is FiniteElement and each.family() in _CONTINUOUS + _DISCONTINUOUS for each in factors):
+        return None
+    degrees, continuous = [each.degree() for each in factors], all(each.family() in _CONTINUOUS for each in factors)
+    if min(degrees) == 0 or (continuous and max(degrees) == 1):
+        return None
+    lower = [
+        FiniteElement("Lagrange", each.cell, (degree + 1) // 2 if continuous else degree)
+        for each, degree in zip(factors, degrees, strict=True)
+    ]
+    return TensorProductElement(*lower) if isinstance(element, TensorProductElement) else lower[0]
+
+
 def _embedding(coarse: WithGeometry, fine: WithGeometry) -> PETSc.Mat:
     return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), fine), mat_type="aij").petscmat
 
 
 def _on_coarser_meshes(V: WithGeometry) -> Iterator[WithGeometry]:
     """Yield ``V`` on each coarser mesh of its hierarchy, for as long as the finer mesh still lies in that one."""
-    if V.mesh().extruded or V.ufl_element().family() not in CONTINUOUS:
+    if V.mesh().extruded or V.ufl_element().family() not in _CONTINUOUS:
         return
     fine = V.mesh()
     for mesh, parents in coarser_meshes(fine):

@@ -10,8 +10,7 @@ from ufl.core.expr import Expr
 
 from ..checks import warn
 from ..discretisation.loads import Data
-from ..discretisation.terminals import LIVE, terminals, unique
-from ..discretisation.watch import Watch
+from ..discretisation.terminals import LIVE, Watch, terminals, unique
 from ..operations.state import State
 from ..parallel.collective import anywhere, everyone
 from ..quadrature.functions import InversePower

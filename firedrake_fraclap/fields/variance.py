@@ -14,11 +14,8 @@ from numpy.typing import NDArray
 
 from ..adjoint.call import NO_MESH, Dependency, geometry
 from ..adjoint.nodal import NodalMap
-from ..adjoint.sources import Direction
-from ..compat.storage import Field
 from ..discretisation.loads import Data
-from ..discretisation.terminals import Values, among, terminals, unique
-from ..discretisation.watch import Watch
+from ..discretisation.terminals import Values, Watch, among, terminals, unique
 from ..operations.arguments import LEAST_TOL
 from ..operations.calculus import Calculus
 from ..operations.state import Snapshot, State
@@ -76,12 +73,6 @@ class Variance(NodalMap):
             state.release()
             self._watch.accept(values)
         return self._nodal
-
-    def tangent(self, values: Values, along: Direction) -> Array:
-        raise NotImplementedError(self.refusal(along[0]))
-
-    def gradient(self, values: Values, dependency: Field, weights: Array, along: Direction | None = None) -> Field:
-        raise NotImplementedError(self.refusal(dependency))
 
 
 class _Estimator:

@@ -17,9 +17,8 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ..adjoint.call import Dependency
-from ..adjoint.gradients import Gradient, Pullback
+from ..adjoint.derivatives import Directions, Gradient, Pullback, tangents
 from ..adjoint.sources import LoadDerivatives
-from ..adjoint.tangents import Directions, tangents
 from ..compat.storage import Field, Terminal, copy_of
 from ..compat.weighted_sums import with_weights
 from ..discretisation.locations import locations

@@ -14,8 +14,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.algorithms.analysis import extract_arguments, extract_type
 
 from ..compat.blocks import assemble_aij, form_blocks, meshes_of
-from ..discretisation.terminals import LIVE, among, terminals
-from ..discretisation.watch import Watch
+from ..discretisation.terminals import LIVE, Watch, among, terminals
 from ..parallel.collective import anywhere
 from ..quadrature.rule import Array
 from ..solvers.pencil import Product

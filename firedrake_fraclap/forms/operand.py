@@ -20,10 +20,9 @@ from ufl.classes import Zero
 from ufl.core.expr import Expr
 
 from ..adjoint.call import Call
-from ..adjoint.gradients import Pullback
+from ..adjoint.derivatives import Pullback, tangents
 from ..adjoint.linearisation import Linearisation
 from ..adjoint.sources import NO_SECOND_DERIVATIVE
-from ..adjoint.tangents import tangents
 from ..checks import warn
 from ..compat.blocks import firedrake_matrix
 from ..compat.patches.components import tie_to_whole
@@ -134,7 +133,7 @@ class FractionalOperand(AbstractExternalOperator):
     @assemble_method(0, (0,))
     def _value(self, **kwargs: Any) -> fd.Function:
         with self.operator_data.at(self.ufl_operands[0]) as point:
-            return point.result()
+            return point.call.results(point.values)[0]
 
     # Firedrake files a slot that holds an expression under None, even if a test or trial function is in it.
     @assemble_method(1, (0, None))

@@ -12,14 +12,12 @@ from pyadjoint import AdjFloat
 from ufl.core.expr import Expr
 
 from ..adjoint.call import Call, Dependency
-from ..adjoint.gradients import Pullback
+from ..adjoint.derivatives import Pullback, tangents
 from ..adjoint.linearisation import Linearisation
-from ..adjoint.tangents import tangents
 from ..compat.storage import Terminal, copy_of, write
 from ..discretisation.loads import Data, load_form
 from ..discretisation.scalars import scalar
-from ..discretisation.terminals import LIVE, Values, among, terminals, unique
-from ..discretisation.watch import Watch
+from ..discretisation.terminals import LIVE, Values, Watch, among, terminals, unique
 from ..operations.perform import evaluate, report
 from ..operations.state import NOW, Snapshot
 from ..parallel.collective import anywhere, total

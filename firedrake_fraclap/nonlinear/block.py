@@ -13,7 +13,7 @@ from pyadjoint import get_working_tape
 
 from ..adjoint.block import RefusingBlock, Relevant
 from ..adjoint.call import Dependency, geometry, never_differentiable
-from ..adjoint.gradients import Gradient
+from ..adjoint.derivatives import Gradient
 from ..adjoint.inputs import Inputs, require_kept
 from ..adjoint.sources import BoundaryDerivatives, zero_gradient
 from ..compat.blocks import meshes_of
@@ -143,11 +143,6 @@ class SolverBlock(RefusingBlock):
                         gradient += set_values(zero_gradient(each), by_constrained * active)
                 gradients[index] = gradient
         return gradients
-
-    def evaluate_adj_component(
-        self, inputs: list[Any], adj_inputs: list[Any], variable: Any, idx: int, prepared: Any = None
-    ) -> Gradient | None:
-        return prepared.get(idx)
 
     def evaluate_tlm_component(self, inputs: list[Any], tlm_inputs: list[Any], *others: Any) -> fd.Function:
         """Solve ``J δu = -δF`` on the free unknowns, with the change of their data on the constrained ones."""

@@ -99,12 +99,6 @@ class Calculus:
         """Return a vector of normal random numbers, the same in all members of an ensemble."""
         return self.numbering.from_first(self.engine.pencil.noise(seed))
 
-    def null_vector(self) -> Array | None:
-        """Return a random vector in the null space, or ``None`` if ``L`` is regular."""
-        if not self.engine.nullspace.dimension:
-            return None
-        return self.null_part(self.mass(self.noise(3)))
-
     def null_part(self, load: Array) -> Array:
         """Return the part of ``M⁻¹ load`` that lies in the null space."""
         return self.engine.nullspace.split_load(load)[1]

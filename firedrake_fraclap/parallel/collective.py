@@ -1,7 +1,5 @@
 """Errors and decisions that all ranks must share."""
 
-from __future__ import annotations
-
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

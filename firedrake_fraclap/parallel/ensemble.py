@@ -1,7 +1,5 @@
 """Members of an ensemble, which hold one problem, each in a partition and a numbering of its own."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """Groups of ranks that each hold the whole pencil and solve a share of the shifts."""
 
-from __future__ import annotations
-
 import heapq
 import math
 from dataclasses import dataclass, field

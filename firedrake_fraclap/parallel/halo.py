@@ -1,7 +1,5 @@
 """Exchanges with the ranks that own the other rows of a distributed vector or matrix."""
 
-from __future__ import annotations
-
 from functools import cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The memory that a rank can count on, also under a batch system or in a container."""
 
-from __future__ import annotations
-
 import math
 import os
 import resource

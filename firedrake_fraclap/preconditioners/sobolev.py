@@ -24,8 +24,7 @@ from ..operations.calculus import Calculus
 from ..operations.state import State
 from ..parallel.collective import agree, anywhere, collectively
 from ..quadrature.rule import Array
-from ..quadrature.sums import RoughInverseSum
-from ..quadrature.symbols import RoughPower
+from ..quadrature.symbols import RoughInverseSum, RoughPower
 from ..solvers.errors import NOT_DEFINITE
 from .auxiliary import laplacian_on
 

@@ -1,7 +1,5 @@
 """Reduce a positive rule to the few shifts that a spectrum and a tolerance need."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

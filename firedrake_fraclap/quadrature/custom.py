@@ -1,7 +1,5 @@
 """A function of the user's, of which nothing is known but its values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache

@@ -1,7 +1,5 @@
 """How the Caffarelli–Silvestre extension of a mode decays with the height."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

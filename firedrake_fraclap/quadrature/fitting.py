@@ -7,8 +7,6 @@ candidate is too nearly a combination of the terms so far. A stage hands on its 
 which the weights stay small.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

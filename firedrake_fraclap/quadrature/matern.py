@@ -1,7 +1,5 @@
 """The constants of a Matérn field of smoothness ``ν`` in ``d`` dimensions, for ``κ = 1``."""
 
-from __future__ import annotations
-
 import math
 
 from scipy.integrate import quad

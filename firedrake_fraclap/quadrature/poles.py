@@ -1,7 +1,5 @@
 """A power of ``λ`` to a few percent, from as few poles as can be: each costs a field in a sparse system."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from functools import lru_cache

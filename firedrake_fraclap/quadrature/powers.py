@@ -1,7 +1,5 @@
 """The default rule for ``λ⁻ˢ``, and the rule for ``1/(1 + τλˢ)`` that follows from it."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

@@ -1,7 +1,5 @@
 """A weighted sum of shifted reciprocals."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

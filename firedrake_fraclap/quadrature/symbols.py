@@ -1,4 +1,4 @@
-"""How a system of equations behaves across the spectrum: a small matrix ``S(λ) = Σ C_k λ^(p_k)``, and its inverse."""
+"""Rough functions of ``L`` for preconditioners: a symbol ``S(λ) = Σ C_k λ^(p_k)``, its inverse, and sums of powers."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from .rule import Array
 _ROUGH = 0.02  # the relative error of a preconditioner's scheme
 _FITS = 0.05  # the relative misfit at which no further terms are tried
 _MOST_TERMS = 3  # in an entry
+_SUM_ERROR = 0.005  # relative to the value at each λ, so that the scheme is positive wherever the function is
 
 
 @dataclass(frozen=True)
@@ -160,3 +161,25 @@ class RoughPower(InversePower):
 
     def plan(self, lower: float, upper: float, tol: float) -> Plan:
         return Plan(super().plan(lower, upper, _ROUGH / 4).scheme, 0.0)
+
+
+@dataclass(frozen=True)
+class RoughInverseSum(SpectralFunction):
+    """``1 / Σ weights[k] λ^powers[k]`` for positive weights, by a fixed scheme of few shifts.
+
+    The scheme is fitted, for a sum such as ``1/λ + λ`` has complex zeros, and so no positive rule.
+    """
+
+    powers: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    def __call__(self, lam: Array) -> Array:
+        return 1 / (np.array([self.weights]) @ lam ** np.array(self.powers)[:, None])
+
+    def plan(self, lower: float, upper: float, tol: float) -> Plan:
+        size = self.sizes(lower, upper)[:, None]
+        scheme, ratio = fit(lambda lam: self(lam) / size, lambda lam: _SUM_ERROR * self(lam) / size, lower, upper)
+        if not ratio * _SUM_ERROR < 1:
+            raise FloatingPointError("rounding keeps the scheme from being positive")
+        # The scheme defines the map, so it has no error of its own, and all of `tol` is left to the solves.
+        return Plan(scheme.times(size), 0.0)

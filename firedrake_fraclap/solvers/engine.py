@@ -1,7 +1,5 @@
 """Evaluate a function of ``M⁻¹K`` on a load vector, to a tolerance, with the shifts shared among groups."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Iterator

@@ -1,7 +1,5 @@
 """The null space of the stiffness matrix."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """A stiffness and a mass matrix, with products on the local parts of distributed vectors."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property

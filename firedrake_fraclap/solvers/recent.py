@@ -1,7 +1,5 @@
 """A dictionary as a cache of the most recently used entries."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import TypeVar
 

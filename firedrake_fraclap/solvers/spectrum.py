@@ -1,7 +1,5 @@
 """Bounds that enclose the nonzero eigenvalues of a pencil."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

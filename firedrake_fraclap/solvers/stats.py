@@ -1,7 +1,5 @@
 """What a call cost."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 

@@ -1,7 +1,5 @@
 """Galerkin projection of a pencil on a few vectors."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

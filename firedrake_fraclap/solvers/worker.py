@@ -1,7 +1,5 @@
 """One group's share of the shifted solves of one evaluation."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

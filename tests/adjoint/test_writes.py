@@ -9,6 +9,7 @@ from firedrake import dx
 from firedrake.adjoint import Control, ReducedFunctional
 from oracle import gather, noise, square
 from pyadjoint import stop_annotating
+from releases import skip_on_the_previous_firedrake
 from taping import check_tape, dot, rough
 
 from firedrake_fraclap import FracLap, FractionalSolver
@@ -37,6 +38,8 @@ def test_a_load_that_is_filled_field_by_field(steps):
 
 @pytest.mark.parametrize("case", ["a subset", "a component", "read by Firedrake"])
 def test_other_writes_to_a_part_of_a_load(case):
+    if case == "read by Firedrake":
+        skip_on_the_previous_firedrake()
     V = square(3)
     W = fd.VectorFunctionSpace(V.mesh(), "CG", 1) if case == "a component" else V * V
     A, bc = FracLap(W if case == "a component" else V, 0.5, tol=1e-10), fd.DirichletBC(V, 0, "on_boundary")

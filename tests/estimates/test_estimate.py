@@ -10,6 +10,7 @@ import pytest
 from cases import elastic
 from firedrake import dx, grad, inner
 from oracle import gather, noise, square
+from releases import skip_on_the_previous_firedrake
 from scipy.special import gamma
 
 from firedrake_fraclap import AccuracyWarning, FracLap
@@ -207,6 +208,7 @@ def test_the_manuals_remedy_keeps_a_moved_mesh():
     page = (Path(__file__).parents[2] / "docs" / "adaptivity.md").read_text()
     names = {**vars(fd), "FracLap": FracLap}
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[-1], names)
+    skip_on_the_previous_firedrake()
     mesh = names["mesh"].refine_marked_elements(mark_all(names["mesh"]))
     x, y = fd.SpatialCoordinate(mesh)
     assert fd.assemble(x**2 * y * dx) == pytest.approx(4.5) and fd.assemble(1 * fd.ds(mesh)) == pytest.approx(8)
@@ -310,6 +312,7 @@ def test_the_warning_starts_at_30_percent(share):
 
 
 def test_firedrake_refines_tetrahedra():
+    skip_on_the_previous_firedrake()
     mesh = fd.UnitCubeMesh(1, 1, 1)
     finer = mesh.refine_marked_elements(FracLap(fd.FunctionSpace(mesh, "CG", 2), 0.5).estimate(1.0).mark())
     assert finer.num_cells() > 6 and fd.assemble(1 * dx(finer)) == pytest.approx(1)

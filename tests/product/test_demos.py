@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 from cases import GMSH_FILE
 from mpi4py import MPI
+from releases import skip_on_the_previous_firedrake
 
 DEMOS = Path(__file__).parents[2] / "demos"
 
@@ -176,6 +177,7 @@ def test_porous_medium(demo):
 
 
 def test_adaptive(demo):
+    skip_on_the_previous_firedrake()
     results = demo("adaptive", "--finest", "64")
     assert results["error"] <= 1e-3 and results["gain"] >= 15
 

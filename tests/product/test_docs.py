@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 from pyadjoint import Tape, get_working_tape, set_working_tape
+from releases import skip_on_the_previous_firedrake
 
 import firedrake_fraclap
 
@@ -16,6 +17,8 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    if "refine_marked_elements(" in page.read_text():
+        skip_on_the_previous_firedrake()
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in BLOCK.findall(page.read_text()):

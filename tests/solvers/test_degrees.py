@@ -8,8 +8,7 @@ from oracle import AMG, CHOLESKY, Dense, distance, noise, square
 
 from firedrake_fraclap import FracLap
 from firedrake_fraclap.discretisation.boundary import Boundary
-from firedrake_fraclap.discretisation.degrees import lower_degrees
-from firedrake_fraclap.discretisation.transfers import descents
+from firedrake_fraclap.discretisation.transfers import descents, lower_degrees
 from firedrake_fraclap.solvers.pencil import Product
 
 LOWER = "below lower degrees"

@@ -1,11 +1,12 @@
 """Replays and gradients under a checkpoint schedule.
 
-pyadjoint drops four kinds of value that it needs again, and then silently reads the live Function instead:
+pyadjoint drops these kinds of value that it needs again, and then silently reads the live Function instead:
 
 - what a time step inherits, once that step has been rerun, even if its adjoint comes next;
 - what came from outside the tape, unless the first step read it;
 - what passes a restart point unread, and so is missing from what was stored there;
-- what its revision after the first gradient takes for needless, such as a solution in a part of a mixed Function.
+- what its revision after the first gradient takes for needless, such as a solution in a part of a mixed Function;
+- in 2026.9, what the step before did not read, in a replay under ``SingleMemoryStorageSchedule``.
 
 The patch gives every tape a manager that keeps them, for Firedrake's blocks too, which evaluate ``A(u)`` and make its
 data.
@@ -21,7 +22,7 @@ from pyadjoint import Block, Tape, get_working_tape
 
 def apply() -> None:
     """Replace the class from which tapes make their managers."""
-    from checkpoint_schedules import Forward, Reverse, StorageType
+    from checkpoint_schedules import Forward, Reverse, SingleMemoryStorageSchedule, StorageType
     from pyadjoint.block_variable import BlockVariable
 
     class External(BlockVariable):
@@ -46,6 +47,8 @@ def apply() -> None:
                         break
                     if isinstance(action, Forward) and action.write_ics and action.n0 < timestep:
                         steps[action.n0]._checkpoint.setdefault(variable, variable.checkpoint)
+            if timestep > 0 and isinstance(self._schedule, SingleMemoryStorageSchedule):
+                steps[timestep - 1].adjoint_dependencies.update(inherited)
             super().end_timestep(timestep)
             self.tape.latest_checkpoint = timestep + 1  # so a step saves what it inherits before it can overwrite that
 

@@ -1,7 +1,5 @@
 """Direct shifted solves, with the factors kept for later calls while memory allows."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from contextlib import nullcontext

@@ -1,7 +1,5 @@
 """One multigrid hierarchy that serves every shift."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """A PETSc KSP for one shift after another."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 

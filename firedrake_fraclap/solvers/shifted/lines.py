@@ -5,8 +5,6 @@ makes a good first coarse level, on which the anisotropy is gone. A line that th
 of its ranks, since no smoother would join its pieces.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

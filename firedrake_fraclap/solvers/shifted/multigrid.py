@@ -1,7 +1,5 @@
 """PETSc's multigrid preconditioner on the shared hierarchy, for one shift at a time."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

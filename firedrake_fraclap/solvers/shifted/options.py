@@ -1,7 +1,5 @@
 """The user's PETSc options, and which kind of solver they ask for."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any

@@ -1,7 +1,5 @@
 """Iterative refinement with any solver, until the true residual bounds the error."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from dataclasses import dataclass

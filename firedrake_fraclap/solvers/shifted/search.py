@@ -3,8 +3,6 @@
 The unit of time is one iteration of CG in lanes, on a batch of shifts. No clock is read, so the choice is repeatable.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Which solver a group uses for a call: kept factors, the one that the search found, or the user's own."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np

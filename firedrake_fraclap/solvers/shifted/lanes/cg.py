@@ -1,7 +1,5 @@
 """The recurrences of preconditioned CG, with a system in each lane."""
 
-from __future__ import annotations
-
 import numpy as np
 from numpy.typing import NDArray
 

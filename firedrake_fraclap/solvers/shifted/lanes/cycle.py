@@ -1,7 +1,5 @@
 """A V-cycle in floats, with a shift in each lane."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, replace
 

@@ -1,7 +1,5 @@
 """The compiled loops of ``kernels.c``, and the structures that they take."""
 
-from __future__ import annotations
-
 import ctypes
 from collections.abc import Callable
 from importlib import resources

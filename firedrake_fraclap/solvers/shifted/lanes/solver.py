@@ -1,7 +1,5 @@
 """The shifted solver in lanes: its probe, its error bounds, and when it stops."""
 
-from __future__ import annotations
-
 import weakref
 from collections.abc import Callable, Iterator
 

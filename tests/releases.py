@@ -1,0 +1,11 @@
+"""What Firedrake's own calls cannot do in the release before the newest."""
+
+from importlib import metadata
+
+import pytest
+
+
+def skip_on_the_previous_firedrake():
+    """2026.4 refines a mesh only with Netgen, and its ``solve`` takes no field of a mixed load."""
+    if metadata.version("firedrake").startswith("2026.4"):
+        pytest.skip("Firedrake 2026.4 cannot do this")
