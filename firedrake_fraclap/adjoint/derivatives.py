@@ -68,7 +68,7 @@ class Pullback:
             gradient.dat.data[...] = slope
         if among(dependency, point.call.in_boundary) and self._feels_lifting:
             gradient += point.boundary.gradient(field, self._by_boundary_values)
-        if among(dependency, point.in_source):
+        if among(dependency, point.call.in_source):
             response = self.response
             with self._state.assembling():
                 gradient += point.load.gradient(field, response)
@@ -120,7 +120,7 @@ def tangents(point: Linearisation, directions: Directions, source: Source | None
     state, boundary, operation = point.state, point.system.boundary, point.operation
     free_load = np.zeros(len(boundary.free)) if source is None else state.read(operation.argument, source).load
     with state.assembling():
-        if in_source := _only(point, directions, point.in_source):
+        if in_source := _only(point, directions, point.call.in_source):
             free_load = free_load + boundary.free_part(point.load.tangent(in_source))
         change = _stiffness_change(point, directions)
     lifting = _lifting_change(point, directions, change)

@@ -26,16 +26,12 @@ _UNMOVED = 1e-9  # δK maps the null space to less than this share of what it do
 
 
 class Linearisation:
-    """A call, linearised at some values of its dependencies. It is valid inside ``call.at(values)``.
+    """A call, linearised at some values of its dependencies. It is valid inside ``call.at(values)``."""
 
-    Without ``through_source``, the source does not change, and only the operator does.
-    """
-
-    def __init__(self, call: Call, values: Values, through_source: bool = True) -> None:
+    def __init__(self, call: Call, values: Values) -> None:
         self.call, self.values, self.state, self.system = call, values, call.state, call.state.system
         self.operation = call.operation.fixed(self.state.comms.world, values)
         self.parts = self.operation.parts()
-        self.in_source = call.in_source if through_source else []
         self.forms = self.system.forms.at(values)
         self.boundary = BoundaryDerivatives(self.system.boundary, [values(each) for each in call.boundary_data])
         self._sensitivities: dict[tuple[int, str], Array] = {}

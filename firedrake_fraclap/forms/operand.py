@@ -110,7 +110,7 @@ class OperatorData:
         call = (Call(self.state, self.operation, None) if record is None else record.call).on(self.source(u, values))
         live_boundary = record is None and all(values(each) is each for each in call.in_boundary)
         with call.at(values, live_boundary):
-            point = Linearisation(call, values, through_source=False)
+            point = Linearisation(call, values)
             self.snapshot, self.power = Snapshot(values, self.state.boundary_values), point.operation.power  # type: ignore[attr-defined]
             yield point
 

@@ -128,7 +128,7 @@ class OperatorCall:
     def at(self) -> Iterator[Linearisation]:
         """Yield the operator in the state of the last update."""
         with self.state.call(self.snapshot):
-            yield Linearisation(self._call, self.snapshot.values, through_source=False)
+            yield Linearisation(self._call, self.snapshot.values)
 
     def respond(self, load: Array, tol: float = 0.0, vector: Array | None = None) -> Response:
         """Return ``Lˢ M⁻¹ load``, a symmetric map on all unknowns, to the operator's or to a looser ``tol``.
