@@ -23,7 +23,7 @@ from .compat.internals import gauss_point_noise
 from .compat.storage import agree_on_halos
 from .discretisation.forms import Coefficient, Forms, as_field, check_space, horizontal_element, is_conforming
 from .discretisation.scalars import is_real_function
-from .discretisation.terminals import LIVE, Watch, terminals
+from .discretisation.terminals import LIVE, Watch
 from .fields.narrows import Narrows
 from .fields.smoothing import Roughening, Smoothing
 from .fields.variance import Sampling, Variance
@@ -124,7 +124,7 @@ class MaternCovariance(NotCopyable, CovarianceOperatorBase):
         self._fields = {name: _following(given[name], field, mesh) for name, field in fields.items()}
         self._H = None if H is None else _following(anisotropy, H, mesh)
         self._V, self._power = V, nu + dimension / 2
-        self._watch = Watch([*terminals(*self._fields.values(), self._H), mesh.coordinates])
+        self._watch = Watch(*self._fields.values(), self._H, mesh.coordinates)
         self._check_fields()
         kappa = math.sqrt(2 * nu) / self._fields["length"]
         with stop_annotating():

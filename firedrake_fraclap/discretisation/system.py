@@ -19,7 +19,7 @@ from ..solvers.shifted.hierarchy import Geometry
 from .boundary import Boundary
 from .forms import Forms
 from .modes import GivenNullSpace, Modes
-from .terminals import Values, Watch, require_finite, terminals, unique
+from .terminals import Values, Watch, require_finite
 from .transfers import descents
 
 _UNSYMMETRIC = 1e-11  # of the diagonal; assembly leaves far less
@@ -56,8 +56,8 @@ class System:
         self.V, self.forms, self.boundary, self.nullspace = forms.V, forms, boundary, nullspace
         coordinates = self.V.mesh().coordinates
         self._watches = {
-            "stiffness": Watch(unique([*terminals(forms.stiffness), *nullspace.vectors, coordinates])),
-            "mass": Watch(unique([*terminals(forms.mass), coordinates])),
+            "stiffness": Watch(forms.stiffness, *nullspace.vectors, coordinates),
+            "mass": Watch(forms.mass, coordinates),
         }
         self._blocks: dict[str, _Blocks] = {}
         self._matrices: Matrices | None = None

@@ -137,10 +137,10 @@ LIVE = Values()
 
 
 class Watch:
-    """Notices changes in some Functions and Constants. It compares values, and so sees writes through any array."""
+    """Notices changes in the terminals of some objects. It compares values, and so sees writes through any array."""
 
-    def __init__(self, watched: list[Terminal]) -> None:
-        self.watched = watched
+    def __init__(self, *objects: object) -> None:
+        self.watched = terminals(*objects)
         self._seen: list[list[Array]] = []
         self._current = False
 

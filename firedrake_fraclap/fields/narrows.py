@@ -10,7 +10,7 @@ from ufl.core.expr import Expr
 
 from ..checks import warn
 from ..discretisation.loads import Data
-from ..discretisation.terminals import LIVE, Watch, terminals, unique
+from ..discretisation.terminals import LIVE, Watch
 from ..operations.state import State
 from ..parallel.collective import anywhere, everyone
 from ..quadrature.functions import InversePower
@@ -31,9 +31,8 @@ class Narrows:
     """
 
     def __init__(self, state: State, reaction: Expr, smoothness: float, beta: float) -> None:
-        V = state.system.V
         self._state, self._reaction, self._smoothness, self._beta = state, reaction, smoothness, beta
-        self._watch = Watch(unique([*terminals(state.system.forms.stiffness), V.mesh().coordinates]))
+        self._watch = Watch(state.system.forms.stiffness, state.system.V.mesh().coordinates)
 
     def check(self) -> None:
         """Warn of the narrowest place, once for each change of the operator."""

@@ -58,7 +58,7 @@ class Variance(NodalMap):
         self.space, fields = state.system.V, terminals(state.system.forms.stiffness)
         self.dependencies = unique([*fields, geometry(self.space.mesh())])
         self._state, self._sampling, self._power = state, sampling, power
-        self._watch = Watch(unique([*fields, self.space.mesh().coordinates]))
+        self._watch = Watch(*fields, self.space.mesh().coordinates)
         self._nodal: Array = np.empty(0)
 
     def refusal(self, dependency: Dependency) -> str:

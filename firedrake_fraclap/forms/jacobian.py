@@ -160,7 +160,7 @@ class Sparse:
         self._forms = {index: each for index, each in blocks.items() if not _is_zero(each)}
         self.row_fields, self.column_fields = ({index[side] for index in self._forms} for side in (0, 1))
         meshes = [] if self.form is None else meshes_of(self.form)
-        self._watch = Watch([*terminals(self.form), *(mesh.coordinates for mesh in meshes)])
+        self._watch = Watch(self.form, *(mesh.coordinates for mesh in meshes))
         self._tensors: dict[tuple[int, int], fd.MatrixBase] = {}
         self.blocks: dict[tuple[int, int], Product] = {}
         self._magnitudes: dict[tuple[int, int], Product] = {}

@@ -17,7 +17,7 @@ from ..adjoint.linearisation import Linearisation
 from ..compat.storage import Terminal, copy_of, write
 from ..discretisation.loads import Data, load_form
 from ..discretisation.scalars import scalar
-from ..discretisation.terminals import LIVE, Values, Watch, among, terminals, unique
+from ..discretisation.terminals import LIVE, Values, Watch, among, terminals
 from ..operations.perform import evaluate, report
 from ..operations.state import NOW, Snapshot
 from ..parallel.collective import anywhere, total
@@ -80,8 +80,8 @@ class OperatorCall:
         if any(each.overlap and among(each.live, terminals(system.forms.mass)) for each in self.settings):
             raise ValueError("the operator's `mass` depends on u; give it a copy, such as the last time step's value")
         self.part = next((each for each in parts_that_are(unknown, operand) if same_space(each.space, system.V)), None)
-        read = [*terminals(self.load), *(each.replacement for each in self.settings), self.boundary]
-        self._watch, self._floats_seen = Watch(unique([*read, system.V.mesh().coordinates])), [0.0]
+        read = [self.load, *(each.replacement for each in self.settings), self.boundary]
+        self._watch, self._floats_seen = Watch(*read, system.V.mesh().coordinates), [0.0]
         self.snapshot, self.power = NOW, scalar("power", replacements(data.operation.s))
 
     def update(self) -> None:
