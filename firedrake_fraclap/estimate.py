@@ -142,12 +142,12 @@ class Estimator:
         if isinstance(f, ufl.BaseForm) and not stands_for_function(f):
             f = self._on_richer_space(f) if isinstance(f, ufl.Form) and f.arguments() else 0
         f = _finely_integrated(f, self._operator._state.system.forms)
-        tol, size = self._first_tolerance(solution, stats), largest(self._world, np.array(fd.norm(solution)))
+        tol, size = self._first_tolerance(solution, stats), largest(self._world, fd.norm(solution))
         while True:
             rich, bound = self._solve_richer(f, tol)
             estimate = _distance(solution, rich)
             # The members of an ensemble round differently, and must decide alike.
-            error, slack = (largest(self._world, np.array(each)) for each in (estimate.error, bound * fd.norm(rich)))
+            error, slack = largest(self._world, estimate.error), largest(self._world, bound * fd.norm(rich))
             if slack <= _UNNOTICED * error or tol <= TIGHTEST or bound > tol:  # in the last case, rounding limits it
                 break
             tol = _rounded(min(tol / 10, _UNNOTICED * error * bound / slack))
@@ -174,13 +174,13 @@ class Estimator:
         force = pencil.K(free) + matrices.stiffness_coupling(boundary.fixed_part(solution))
         typical = pencil.norm(force / pencil.M.diagonal) / (share * pencil.norm(free) or np.inf)
         error = (max(typical, stats.lambda_min) / stats.lambda_max) ** ((self._degree + 1) / 2)
-        return _rounded(largest(self._world, np.array(min(_UNNOTICED * error, _LOOSEST) * share)))
+        return _rounded(largest(self._world, min(_UNNOTICED * error, _LOOSEST) * share))
 
     def _solve_richer(self, f: AnySource, tol: float) -> tuple[fd.Function, float]:
         """Return the richer solution and the bound on its relative error, without a warning about that bound."""
         operator = self._operator
         operator._state.answer_to(lambda bound: None, tol)
-        return operator.solve(f), largest(self._world, np.array(operator._state.stats.error_bound))
+        return operator.solve(f), largest(self._world, operator._state.stats.error_bound)
 
     @cached_property
     def _operator(self) -> FracLap:

@@ -46,9 +46,9 @@ def total(comm: MPI.Comm, local: ArrayLike, op: MPI.Op = MPI.SUM) -> Array:
     return values
 
 
-def largest(comm: MPI.Comm, local: Array) -> float:
+def largest(comm: MPI.Comm, local: ArrayLike) -> float:
     """Return the largest entry on any rank. A NaN counts as infinity, for MPI's maximum may differ on each rank."""
-    top = local.max(initial=-np.inf)
+    top = np.asarray(local, dtype=float).max(initial=-np.inf)
     return float(total(comm, np.inf if np.isnan(top) else top, MPI.MAX))
 
 

@@ -90,7 +90,7 @@ def floating_constants(pencil: Pencil, constants: list[Array], anchored: NDArray
     for constant in constants:
         residual, size = _null_test(pencil, constant)
         sums = [np.bincount(labels, terms, count) for terms in (residual, size, anchored * constant**2, constant**2)]
-        residual, size, anchors, present = total(pencil.comm, np.array(sums))
+        residual, size, anchors, present = total(pencil.comm, sums)
         floats = (residual <= _ROUNDING**2 * size) & (anchors == 0) & (present > 0)
         if floats.any():
             numbers = np.where(floats, np.cumsum(floats) - 1, -1)

@@ -48,7 +48,7 @@ class Spectrum:
 
 def tiny_shift(pencil: Pencil, nullspace: NullSpace) -> float:
     """Return a shift that is just large enough to make a semidefinite ``K`` safe to invert."""
-    stiffness, mass = total(pencil.comm, np.array([pencil.K.diagonal.sum(), pencil.M.diagonal.sum()]))
+    stiffness, mass = total(pencil.comm, [pencil.K.diagonal.sum(), pencil.M.diagonal.sum()])
     return max(_TINY * stiffness / mass, nullspace.resolution)
 
 

@@ -170,7 +170,7 @@ class DirectSolver:
         size = _ENTRY_BYTES * (entries + pencil.nonzeros) / pencil.comm.size
         if entries < pencil.nonzeros / 2:
             size = _UNREPORTED_FILL * factor_bytes(pencil, self._dimension)
-        return largest(pencil.comm, np.array(size))
+        return largest(pencil.comm, size)
 
     def _factor(self, shift: float) -> _Factor:
         """Return the factor that is kept for this shift, or else a fresh one."""

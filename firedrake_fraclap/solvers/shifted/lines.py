@@ -49,7 +49,7 @@ def find_lines(pencil: Pencil) -> Lines:
         raise Unsuitable("its strong couplings form no lines")
     interpolation = _matrix(pencil, count, np.arange(size), line[:size], np.ones(size))
     load = Product(interpolation).transposed(np.ones(size)).sum()
-    if anywhere(comm, load > _MOST_GATHERED * largest(comm, np.array(size, dtype=float))):
+    if anywhere(comm, load > _MOST_GATHERED * largest(comm, size)):
         raise Unsuitable("its lines are too few to share among the ranks")
     kept = line[rows] == line[columns]
     within = Pencil(*(_matrix(pencil, size, rows[kept], numbers[kept], values[kept]) for values in (stiffness, mass)))
