@@ -218,7 +218,7 @@ def like(live: Terminal, given: Expr) -> Terminal:
     if isinstance(live, fd.Constant):
         if isinstance(given, fd.Constant):
             return given
-        numbers = [scalar("a Constant in A(u)", given[i] if i else given) for i in np.ndindex(given.ufl_shape)]
+        numbers = [scalar("a Constant in A(u)", entry) for entry in entries_of(given)]
         return fd.Constant(np.reshape(numbers, given.ufl_shape))
     if isinstance(given, fd.Function):
         return given

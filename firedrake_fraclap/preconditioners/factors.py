@@ -14,7 +14,7 @@ from ..compat.storage import vector_layout
 from ..forms.fields import Indices, Mask, fields_of
 from ..forms.jacobian import Jacobian, Sparse
 from ..forms.operator_call import OperatorCall
-from ..parallel.collective import anywhere, everyone, largest
+from ..parallel.collective import anywhere, everyone
 from ..parallel.groups import rank_memory
 from ..parallel.memory import address_space
 from ..quadrature.poles import few_poles
@@ -226,7 +226,7 @@ def _regularise(matrix: PETSc.Mat) -> Array:
     vector = matrix.getDiagonal()
     diagonal = vector.array_r.copy()
     shifts = _SHIFT * diagonal
-    if largest(matrix.comm.tompi4py(), 1.0 * (diagonal == 0)) > 0:
+    if anywhere(matrix.comm.tompi4py(), (diagonal == 0).any()):
         vector.array[:] = np.divide(1.0, diagonal, out=np.zeros(len(diagonal)), where=diagonal != 0)
         scaled = matrix.duplicate(copy=True)
         scaled.diagonalScale(R=vector)

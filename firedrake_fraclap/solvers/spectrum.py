@@ -78,13 +78,13 @@ def _mass_floor(pencil: Pencil) -> float:
     """
     scale = pencil.M.diagonal**-0.5
     previous, vector = np.zeros(pencil.local_size), pencil.noise(1)
-    vector /= pencil.dot(vector, vector) ** 0.5
+    vector /= pencil.length(vector)
     alphas, betas = [], [0.0]
     for step in range(1, 20_001):
         following = scale * pencil.M(scale * vector) - betas[-1] * previous
         alphas.append(pencil.dot(following, vector))
         following -= alphas[-1] * vector
-        betas.append(pencil.dot(following, following) ** 0.5)
+        betas.append(pencil.length(following))
         (lowest,), mode = eigh_tridiagonal(alphas, betas[1:-1], select="i", select_range=(0, 0))
         if lowest < _SINGULAR:
             break
