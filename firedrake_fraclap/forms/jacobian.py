@@ -68,12 +68,12 @@ class Jacobian:
         sizes = [size for matrix in self._matrices for size in matrix.sizes()]
         return np.array([*sizes, *(gain for call in self.calls for gain in call.gains)])
 
-    def __call__(self, x: Array, transposed: bool = False, tol: float = 0.0) -> Array:
-        """Return ``J x`` or ``Jᵀ x``, to the operators' tolerance or to a looser ``tol``."""
-        return self.product(x, transposed, tol)[0]
+    def __call__(self, x: Array, transposed: bool = False) -> Array:
+        """Return ``J x`` or ``Jᵀ x``, to the operators' tolerance."""
+        return self.product(x, transposed, tol=0.0)[0]
 
     def product(self, x: Array, transposed: bool, tol: float) -> tuple[Array, Responses]:
-        """Return ``J x`` or ``Jᵀ x``, and the operators' responses in it."""
+        """Return ``J x`` or ``Jᵀ x``, and the operators' responses in it, to their tolerance or a looser ``tol``."""
         result, responses = self.local(x, transposed), Responses()
 
         def respond(call: OperatorCall, load: Array) -> Array:

@@ -130,7 +130,7 @@ class OperatorCall:
         with self.state.call(self.snapshot):
             yield Linearisation(self._call, self.snapshot.values)
 
-    def respond(self, load: Array, tol: float = 0.0, vector: Array | None = None) -> Response:
+    def respond(self, load: Array, tol: float, vector: Array | None) -> Response:
         """Return ``Lˢ M⁻¹ load``, a symmetric map on all unknowns, to the operator's or to a looser ``tol``.
 
         The ``vector`` whose load that is saves a solve.

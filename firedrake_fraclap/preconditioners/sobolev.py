@@ -52,7 +52,6 @@ class SobolevPC(LongLivedPC):
     def __init__(self) -> None:
         super().__init__()
         self._state: State | None = None
-        self._norm = _Norm(powers=(0.0,), weights=(1.0,), length=1.0)
 
     def initialize(self, pc: PETSc.PC) -> None:
         """Read the options, and assemble ``H``."""
