@@ -24,7 +24,7 @@ Pairs = Iterator[tuple[Array, Array]]
 def tangent(calculus: Calculus, operation: SingleOperation, data: Data, change: Callable[[Array], Array]) -> Array:
     """Return the derivative of the result along ``δK``, with which ``change`` multiplies."""
     load, load_change = data.load, np.zeros_like(data.load)
-    for vector in calculus.whole_powers(operation.products, data) if operation.products else []:
+    for vector in calculus.whole_powers(operation.products, data):
         load_change = change(vector) + calculus.stiffness(calculus.vector(Data(load_change)))
         load = calculus.stiffness(vector)
     result = np.zeros_like(load)
@@ -38,7 +38,7 @@ def tangent(calculus: Calculus, operation: SingleOperation, data: Data, change: 
 
 def adjoint_pairs(calculus: Calculus, operation: SingleOperation, data: Data, adjoint: Array) -> Pairs:
     """Yield vectors ``x, y`` such that ``adjoint · result`` changes by ``-Σ y·δK x``."""
-    vectors = calculus.whole_powers(operation.products, data) if operation.products else []
+    vectors = calculus.whole_powers(operation.products, data)
     stages = list(_stages(calculus, operation, calculus.stiffness(vectors[-1]) if vectors else data.load))
     later = np.zeros_like(adjoint)  # the derivative of adjoint · result with respect to the next stage's load
     while stages:

@@ -38,7 +38,7 @@ class Jacobian:
     def __init__(self, chain: Chain) -> None:
         self.chain, self.calls, self.space = chain, chain.calls, chain.u.function_space()
         self.components = Components(self.space)
-        inputs = [chain.u, *(call.result for call in self.calls)]
+        self._inputs = inputs = [chain.u, *(call.result for call in self.calls)]
         # Row k has the derivatives of call k's load by the inputs before it, and the last row those of the residual.
         self.loads = [[Sparse(call.load, each, None) for each in inputs[: k + 1]] for k, call in enumerate(self.calls)]
         self.local, *self.outputs = (Sparse(chain.plain_form, each, chain.compiler) for each in inputs)
@@ -52,9 +52,8 @@ class Jacobian:
     @cached_property
     def is_constant(self) -> bool:
         """Whether the equation is linear."""
-        inputs = [self.chain.u, *(call.result for call in self.calls)]
         read = terminals(*(each.form for each in self._matrices))
-        return not any(among(each, read) for each in inputs) and not any(call.is_nonlinear for call in self.calls)
+        return not any(among(each, read) for each in self._inputs) and not any(call.is_nonlinear for call in self.calls)
 
     def local_form(self) -> ufl.BaseForm:
         """Return ``J₀``, or a zero form if there is none or Firedrake's solver cannot take it."""

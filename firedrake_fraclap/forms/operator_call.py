@@ -76,8 +76,9 @@ class OperatorCall:
         replacements = Values((each.live, each.replacement) for each in self.settings)
         self._call = self._call.on(data.source(self.read_operand, replacements))
         self.load = load_form(self.read_operand, system.forms.at(replacements))
-        self.is_nonlinear = any(each.overlap for each in self.settings)
-        if any(each.overlap and among(each.live, terminals(system.forms.mass)) for each in self.settings):
+        self._in_unknown = [each for each in self.settings if each.overlap]  # the settings that are parts of it
+        self.is_nonlinear = bool(self._in_unknown)
+        if any(among(each.live, terminals(system.forms.mass)) for each in self._in_unknown):
             raise ValueError("the operator's `mass` depends on u; give it a copy, such as the last time step's value")
         self.part = next((each for each in parts_that_are(unknown, operand) if same_space(each.space, system.V)), None)
         read = [self.load, *(each.replacement for each in self.settings), self.boundary]
@@ -152,7 +153,7 @@ class OperatorCall:
     def push_settings(self, x: Array) -> Array:
         """Return the change of the result that comes through the operator's own dependence on the unknown."""
         directions = []
-        for setting in (each for each in self.settings if each.overlap):
+        for setting in self._in_unknown:
             own, theirs = setting.overlap.places()
             change = embedded(len(local_values(setting.replacement)), own, x[theirs])
             directions.append((setting.live, set_values(copy_of(setting.replacement), change)))
@@ -161,7 +162,7 @@ class OperatorCall:
 
     def pull_settings(self, adjoint: Array) -> Array:
         """Apply the transpose of :meth:`push_settings`."""
-        settings, result = [each for each in self.settings if each.overlap], np.zeros_like(local_values(self._unknown))
+        settings, result = self._in_unknown, np.zeros_like(local_values(self._unknown))
         with self.at() as point:
             pullback = Pullback(point, [set_values(fd.Cofunction(self.result.function_space().dual()), adjoint)])
             gradients = pullback.gradients([each.live for each in settings])

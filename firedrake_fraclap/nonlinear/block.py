@@ -124,9 +124,7 @@ class SolverBlock(RefusingBlock):
             adjoint = newton.krylov.null.dual(local_values(adj_inputs[0]))
             multiplier = newton.solve_linear(adjoint, transposed=True)
             by_constrained = adjoint - newton.jacobian(multiplier, transposed=True)
-            data = [
-                each for each in self._data if any(among(one, terminals(*each.expressions)) for one in wanted.values())
-            ]
+            data = [one for one in self._data if any(map(one.reads, wanted.values()))]
             in_equation = [each for each in wanted.values() if among(each, self._in_equation)]
             in_equation += [each.target(newton.chain) for each in data if each.call is not None]
             negative = set_values(fd.Function(self._u.function_space()), -multiplier)
@@ -135,7 +133,7 @@ class SolverBlock(RefusingBlock):
             for index, each in wanted.items():
                 gradient = found(each) if among(each, in_equation) else zero_gradient(each)
                 for one in data:
-                    if among(each, terminals(*one.expressions)):
+                    if one.reads(each):
                         weights = by_constrained if one.call is None else local_values(found(one.target(newton.chain)))
                         gradient += _derivatives(one, values).gradient(values(each), weights[one.places])
                 for bound, active in zip(self._bounds or (), newton.box.active, strict=False):
@@ -153,7 +151,7 @@ class SolverBlock(RefusingBlock):
             change: Array = np.zeros(len(newton.fixed))
             in_equation = [(each, direction) for each, direction in directions if among(each, self._in_equation)]
             for one in self._data:
-                own = [(values(each), step) for each, step in directions if among(each, terminals(*one.expressions))]
+                own = [(values(each), step) for each, step in directions if one.reads(each)]
                 if own and one.call is None:
                     change[one.places] = _derivatives(one, values).tangent(own)
                 elif own:

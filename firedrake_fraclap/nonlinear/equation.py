@@ -78,6 +78,10 @@ class Dirichlet:
         """Return the Function that takes the values."""
         return chain.u if self.call is None else chain.calls[self.call].boundary
 
+    def reads(self, dependency: object) -> bool:
+        """Return whether a Function or a Constant is in the ``expressions``."""
+        return among(dependency, terminals(*self.expressions))
+
     def present(self) -> Array:
         """Return the values that the ``expressions`` have now."""
         own = all(a is b for a, b in zip(self.expressions, self.boundary.expressions(), strict=True))

@@ -55,7 +55,7 @@ class Calculus:
 
     def whole_powers(self, count: int, data: Data) -> list[Array]:
         """Return the ``count`` vectors ``u, L u, …`` for the data ``u``."""
-        vectors = [self.vector(data)]
+        vectors = [self.vector(data)] if count else []
         while len(vectors) < count:
             vectors.append(self.vector(Data(self.stiffness(vectors[-1]))))
         return vectors
