@@ -18,7 +18,6 @@ from ..discretisation.terminals import Values, among, terminals, unique
 from ..operations.operation import Operation
 from ..operations.perform import perform
 from ..operations.state import Snapshot, State
-from ..quadrature.rule import Array
 from .floats import followed
 
 Dependency: TypeAlias = Terminal | AdjFloat | fd.MeshGeometry
@@ -89,13 +88,9 @@ class Call:
     @contextmanager
     def at(self, values: Values, live_boundary: bool = False) -> Iterator[None]:
         """Enclose a call of the operator in which the dependencies are replaced by these values."""
-        with self.state.call(Snapshot(values, None if live_boundary else self.boundary_values(values))):
+        fixed = None if live_boundary else self.state.system.boundary.values_of(list(map(values, self.boundary_data)))
+        with self.state.call(Snapshot(values, fixed)):
             yield
-
-    def boundary_values(self, values: Values) -> Array:
-        """Return the boundary data on the fixed degrees of freedom, at these values."""
-        expressions = [values(each) for each in self.boundary_data]
-        return self.state.system.boundary.values_of(expressions)
 
     def results(self, values: Values) -> list[fd.Function]:
         """Evaluate the call, inside :meth:`at`."""

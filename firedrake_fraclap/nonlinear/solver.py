@@ -110,7 +110,7 @@ class FractionalSolver:
                 solver_parameters, options_prefix, u.function_space(), assembled=assembled, has_form=Jp is not None
             )
         with stop_annotating():
-            self._equation, chain = equation, Chain(residual, u, form_compiler_parameters)
+            chain = Chain(residual, u, form_compiler_parameters)
             operands = [(call.state.system, call.operand) for call in chain.calls if call.power > 0]
             self._conditions = Conditions(u, given, operands, inherit=bcs is None or bool(given))
             self._check_conditions()
@@ -136,13 +136,13 @@ class FractionalSolver:
         firedrake.ConvergenceError
             If the solve fails. ``u`` is then as it was.
         """
-        newton, u = self._newton, self._equation.u
+        newton, u = self._newton, self._newton.u
         with stop_annotating():
             self._check_data()
             check_bounds(bounds, u)
             self._check_conditions()
             data = dirichlet_data(self._conditions, newton.chain)
-        block = SolverBlock(self._equation, newton.chain, data, bounds, self._replay) if annotate_tape() else None
+        block = SolverBlock(newton.equation, newton.chain, data, bounds, self._replay) if annotate_tape() else None
         with stop_annotating(), PETSc.Log.Event("FractionalSolve"), restored_on_error(u):
             limits = None if bounds is None else (local_values(bounds[0]), local_values(bounds[1]))
             impose(newton.chain, data, [each.present() for each in data])
@@ -156,7 +156,7 @@ class FractionalSolver:
 
     @cached_property
     def _replay(self) -> ReplaySolver:
-        return ReplaySolver(self._equation, self._newton.chain, self._conditions, self._options)
+        return ReplaySolver(self._newton.equation, self._newton.chain, self._conditions, self._options)
 
     def _check_conditions(self) -> None:
         if self._conditions.are_contradicted():
@@ -167,13 +167,11 @@ class FractionalSolver:
             raise ValueError("a power changed its sign, and so the boundary conditions; make a new solver")
 
     def _check_data(self) -> None:
-        u = self._equation.u
-        everything = terminals(u, self._equation.F, self._equation.Jp)
-        with collectively(u.comm):
-            require_finite(
-                "u, or a Function or Constant in F,", [array for each in everything for array in arrays(each)]
-            )
-        agree_on_halos(u.comm, everything)
+        equation = self._newton.equation
+        read = terminals(equation.u, equation.F, equation.Jp)
+        with collectively(equation.u.comm):
+            require_finite("u, or a Function or Constant in F,", [array for each in read for array in arrays(each)])
+        agree_on_halos(equation.u.comm, read)
 
 
 def _signs(chain: Chain) -> list[bool]:

@@ -81,7 +81,6 @@ class Stopping:
     """
 
     x: Array
-    responses: Responses
     norm: Norm
     first: Array  # R, the norm of ``first_rows``
 
@@ -119,17 +118,17 @@ class Stopping:
     def after(self, x: Array, residual: Array, responses: Responses, free: Mask, update: Array | None) -> Stopping:
         """Return the test at the next iterate. ``update`` is the full Newton step to it, if there was one."""
         test, components = copy(self), self.jacobian.components
-        test.number, test.x, test.residual, test.responses = self.number + 1, x, residual, responses
+        test.number, test.x, test.residual = self.number + 1, x, residual
         is_kept = test.number > 0 and self.jacobian.is_constant
         shares = self.norm.shares if is_kept else _row_shares(self.jacobian, self.transposed, free)
         test.norm = Norm(components, free, shares)
         if test.number > 0:
             test._step = components.largest(np.maximum(np.abs(x - self.x), 0.0 if update is None else np.abs(update)))
         test = test.widened(np.abs(residual) * free)
-        test._judge(self, is_newton=update is not None)
+        test._judge(self, responses, is_newton=update is not None)
         return test
 
-    def _judge(self, last: Stopping, is_newton: bool) -> None:
+    def _judge(self, last: Stopping, responses: Responses, is_newton: bool) -> None:
         norm, components, residual, is_first = self.norm, self.norm.components, self.residual, self.number == 0
         self.size, last_size, last_first = norm(residual), norm(last.residual), norm(last.first_rows)
         largest = components.largest(self.x)
@@ -137,11 +136,11 @@ class Stopping:
         self._guess: Array = largest if is_first else last._guess
         self._peak = np.maximum(last._peak, largest)
         self.vanished = has_vanished(largest, self._peak)
-        scales, self.terms = _term_scales(self.jacobian, self.transposed, norm, varying, self.responses)
+        scales, self.terms = _term_scales(self.jacobian, self.transposed, norm, varying, responses)
         self._ceiling = np.where(self.vanished | is_first, np.inf, SLACK * scales)
-        self._noise = self.jacobian.noise(self.responses, self.transposed)
+        self._noise = self.jacobian.noise(responses, self.transposed)
         blur = self._stol * components.largest(varying) + _BLURRED * np.maximum(largest, self._guess)
-        self._find_floors(last, blur, is_newton)
+        self._find_floors(last, responses, blur, is_newton)
 
         tolerance = self.tolerance
         at_floor = is_within(norm, residual, tolerance + self.floor + self.blur_floor)
@@ -161,12 +160,12 @@ class Stopping:
         ratios = np.divide(self.size, last_size, out=np.ones(len(last_size)), where=last_size > self.size)
         self.reduction = float(np.max(ratios, where=~self.solved, initial=0.0))
 
-    def _find_floors(self, last: Stopping, blur: Array, is_newton: bool) -> None:
+    def _find_floors(self, last: Stopping, responses: Responses, blur: Array, is_newton: bool) -> None:
         """Find the ``floor`` ``f = 10 ε |J| |x|``, and the ``blur_floor`` ``b = |J₀| β``, which counts under (9)."""
         jacobian, norm, labels = self.jacobian, self.norm, self.norm.components.labels
         ones = [1.0 * (norm.free & (labels == label)) for label in range(len(blur))]
         self._slopes = np.array([jacobian.local(each, self.transposed, magnitudes=True) for each in ones])
-        found = jacobian.spread(ROUNDING * np.abs(self.x), self.responses, self.transposed), blur @ self._slopes
+        found = jacobian.spread(ROUNDING * np.abs(self.x), responses, self.transposed), blur @ self._slopes
         floor, blurred = (np.maximum(rows, norm.typical(rows)) for rows in found)  # rounding does not cancel
         if self.number == 0:
             self._first_noise, self._first_floor, self._first_blurred = self._noise, floor, blurred

@@ -125,8 +125,7 @@ class Schedule:
         whole = sum(cost.sum() for cost in costs)
         self.shares = [cost / whole for cost in costs]
         self.mine = [np.flatnonzero(share(cost, layout.sizes) == layout.index) for cost in costs]
-        pairs = zip(self.scheme.stages, self.mine, strict=True)
-        self.my_shifts = [stage.shifts[own] for stage, own in pairs]
+        self.my_shifts = [stage.shifts[own] for stage, own in zip(self.scheme.stages, self.mine, strict=True)]
 
 
 def expected_cost(shifts: Array, stiffest: float) -> Array:
