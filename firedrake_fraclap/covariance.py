@@ -130,11 +130,10 @@ class MaternCovariance(NotCopyable, CovarianceOperatorBase):
         with stop_annotating():
             # The operator is divided by a typical κ², so that its powers stay near 1 in any unit of length.
             unit = fd.Constant(largest(V.comm, fd.Function(V).interpolate(kappa).dat.data_ro))
-        size = (
-            fd.Constant(variance(nu, dimension) ** -0.5) * self._fields["sigma"] * _determinant(self._H, mesh) ** 0.25
-        )
+        sigma = self._fields["sigma"]
+        size = fd.Constant(variance(nu, dimension) ** -0.5) * sigma * _determinant(self._H, mesh) ** 0.25
         tau = size * (kappa / unit) ** fd.Constant(nu) * unit ** (-dimension / 2)
-        name, amplitude = ("sigma", self._fields["sigma"]) if normalise else ("sigma, length and anisotropy", tau)
+        name, amplitude = ("sigma", sigma) if normalise else ("sigma, length and anisotropy", tau)
         self._amplitude = NodalMeans(name, amplitude, V, fixed={"smoothness": smoothness})
         beta = robin_coefficient(nu) if boundary == "robin" else None
         bcs = "on_boundary" if boundary == "zero" else None
@@ -172,9 +171,8 @@ class MaternCovariance(NotCopyable, CovarianceOperatorBase):
         self._check_arguments(fd.Cofunction, x=x)
         self._check_arguments(fd.Function, tensor=tensor)
         scale = self._scale()
-        return Scaled(self._whole._run(Smoothing(self._power, insists=True), Scaled(x, scale, 1)())[0], scale, 1)(
-            tensor
-        )
+        (smooth,) = self._whole._run(Smoothing(self._power, insists=True), Scaled(x, scale, 1)())
+        return Scaled(smooth, scale, 1)(tensor)
 
     def apply_inverse(self, x: fd.Function, *, tensor: fd.Cofunction | None = None) -> fd.Cofunction:
         """Return :math:`B^{-1} x`."""

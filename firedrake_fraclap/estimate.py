@@ -162,10 +162,8 @@ class Estimator:
     def _first_tolerance(self, solution: fd.Function, stats: Stats) -> float:
         """Guess the tolerance that the richer solve needs, so that it is rarely repeated."""
         values = solution.dat.data_ro
-        size, spread = (
-            largest(self._world, np.abs(values)),
-            largest(self._world, values) + largest(self._world, -values),
-        )
+        size = largest(self._world, np.abs(values))
+        spread = largest(self._world, values) + largest(self._world, -values)
         if not (stats.shifts and size > 0):
             return _LOOSEST
         # At degree p, a solution with ‖L u‖ = λ ‖u‖ has an error of over about (λ / λ_max)^((p + 1)/2) of its spread.

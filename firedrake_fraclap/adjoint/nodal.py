@@ -220,9 +220,8 @@ def _inside_cells(expression: Expr, mesh: fd.MeshGeometry) -> Expr:
     inside = ufl.as_vector([0.25] * mesh.topological_dimension)  # of every reference cell
     x, way = ufl.SpatialCoordinate(mesh), ufl.Jacobian(mesh) * (inside - ufl.classes.CellCoordinate(mesh))
     moved = dict.fromkeys([x, mesh.coordinates], x + _NUDGE * way)
-    return (
-        ufl.replace(expression, {each: ufl.replace(each, moved) for each in conditions}) if conditions else expression
-    )
+    nudged = {each: ufl.replace(each, moved) for each in conditions}
+    return ufl.replace(expression, nudged) if nudged else expression
 
 
 def _field(space: WithGeometry, nodal: Array | float, out: Field | None = None) -> Field:

@@ -122,9 +122,8 @@ class Forms:
 
     def summary(self) -> dict[str, object]:
         """Return what must be equal on all ranks, which would otherwise wait for each other's kernels for ever."""
-        constants = [
-            each.values().tolist() for each in terminals(self.stiffness, self.mass) if isinstance(each, fd.Constant)
-        ]
+        read = terminals(self.stiffness, self.mass)
+        constants = [each.values().tolist() for each in read if isinstance(each, fd.Constant)]
         return {
             "coefficient, reaction or form": self.stiffness.signature()[:12],
             "mass": self.mass.signature()[:12],

@@ -87,10 +87,8 @@ def _meshes_read(expression: ufl.core.expr.Expr) -> list[fd.MeshGeometry]:
     """Return the meshes of an expression. Of a mixed Function on several, only the entries that it takes count."""
     if isinstance(expression, ufl.classes.BaseFormOperator):
         return [expression.ufl_function_space().mesh()]
-    if isinstance(expression, ufl.classes.Indexed) and isinstance(
-        whole := expression.ufl_operands[0], ufl.classes.FormArgument
-    ):
-        index, *others = expression.ufl_operands[1]
+    if isinstance(expression, ufl.classes.Indexed) and isinstance(expression.ufl_operands[0], ufl.classes.FormArgument):
+        whole, (index, *_) = expression.ufl_operands
         if len(whole.function_space()) > 1 and isinstance(index, ufl.classes.FixedIndex):
             return [[field.mesh() for field in whole.function_space() for _ in range(field.value_size)][int(index)]]
     if not expression.ufl_operands:

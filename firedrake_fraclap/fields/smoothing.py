@@ -37,9 +37,8 @@ class Smoothing(Solve):
 
     def evaluate(self, calculus: Calculus, data: Data, tol: float) -> Result:
         def solve(tight: float) -> Result:
-            return calculus.evaluate(
-                _WithRuleFor(self.s, rule_tol=tol / 2, insists=self.insists or tight < tol), data, tight
-            )
+            function = _WithRuleFor(self.s, rule_tol=tol / 2, insists=self.insists or tight < tol)
+            return calculus.evaluate(function, data, tight)
 
         spectrum = calculus.spectrum()
         condition = spectrum.upper / spectrum.lower

@@ -162,9 +162,8 @@ class _Estimator:
         """Return ``R load``, with an error at each node that is small beside the standard deviation there."""
         dimension = self._system.V.mesh().topological_dimension if is_noise else 0
         smoothing = Smoothing(self._sampling.s, noise_dimension=dimension, allowed=self._sampling.accuracy)
-        return self._checked(
-            smoothing.evaluate(self._calculus, Data(self._from_first(load)), self._tol), self._negligible
-        )
+        result = smoothing.evaluate(self._calculus, Data(self._from_first(load)), self._tol)
+        return self._checked(result, self._negligible)
 
     def _checked(self, result: Result, negligible: float = 0.0) -> Array:
         """Return the vector of a solve after checking its error bound, and advance the progress bar."""

@@ -90,9 +90,8 @@ class Method:
     def _become(self, kind: str, search: str) -> None:
         """Change the type. PETSc then drops the method's options, so they are read again."""
         snes, pc = self._snes, self._snes.ksp.pc
-        options = petsctools.OptionsManager(
-            of_method(kind, self._options.parameters), None, default_prefix="fractional"
-        )
+        parameters = of_method(kind, self._options.parameters)
+        options = petsctools.OptionsManager(parameters, None, default_prefix="fractional")
         snes.ksp.setPC(PETSc.PC().create(snes.comm))  # the user's must keep its prefix and its splits
         if kind != "vinewtonrsls":
             snes.reset()  # or it would keep the bounds

@@ -89,10 +89,9 @@ class Projection:
     def touches(self, places: Mask) -> bool:
         """Return whether a null vector is more than rounding at one of these places."""
         sizes = np.abs(self.vectors)
-        there, anywhere_else = total(
-            self._comm, [each.max(axis=1, initial=0.0) for each in (sizes[:, places], sizes)], MPI.MAX
-        )
-        return bool((there > _DEPENDENT * anywhere_else).any())
+        own = [each.max(axis=1, initial=0.0) for each in (sizes[:, places], sizes)]
+        there, overall = total(self._comm, own, MPI.MAX)
+        return bool((there > _DEPENDENT * overall).any())
 
 
 class FloatingConstants:
@@ -150,9 +149,8 @@ def _calls_that_see(chain: Chain, component: Part) -> list[OperatorCall]:
     if any(call.is_nonlinear for call in chain.calls):
         return []
     constant = fd.Constant(0.0)
-    entries = [
-        each + constant if i == component.entries.start else each for i, each in enumerate(fields.entries_of(chain.u))
-    ]
+    entries, index = fields.entries_of(chain.u), component.entries.start
+    entries[index] = entries[index] + constant
     shifted = Values([(chain.u, fields.tensor(entries, chain.u.ufl_shape))])
     if among(constant, terminals(expand_derivatives(shifted(chain.plain_form)))):
         return []

@@ -169,9 +169,8 @@ class Stopping:
         floor, blurred = (np.maximum(rows, norm.typical(rows)) for rows in found)  # rounding does not cancel
         if self.number == 0:
             self._first_noise, self._first_floor, self._first_blurred = self._noise, floor, blurred
-        counts = is_newton & is_blurred(
-            self.size, norm(self._step @ np.abs(self._slopes - last._slopes)), self._step, blur
-        )
+        bend = norm(self._step @ np.abs(self._slopes - last._slopes))
+        counts = is_newton & is_blurred(self.size, bend, self._step, blur)
         # An iterate that has blown up has so much rounding that it would excuse anything.
         self.floor = np.minimum(floor, self._first_floor + _BLOWN_UP * self._start)
         self.blur_floor = np.minimum(blurred, SLACK * self._first_blurred + self._start) * counts[labels]

@@ -115,9 +115,8 @@ def check_rule(rule: object, s: float) -> None:
 
 def check_options(parameters: object, prefix: object) -> None:
     """Raise unless these can be ``solver_parameters`` and ``options_prefix``."""
-    if not (
-        parameters is None or (isinstance(parameters, Mapping) and all(isinstance(key, str) for key in parameters))
-    ):
+    is_options = isinstance(parameters, Mapping) and all(isinstance(key, str) for key in parameters)
+    if not (parameters is None or is_options):
         raise TypeError(f"solver_parameters must be a dictionary of PETSc options, not {parameters!r:.60}")
     if not (prefix is None or isinstance(prefix, str)):
         raise TypeError(f"options_prefix must be a string, not {type(prefix).__name__}")

@@ -49,9 +49,8 @@ class SparseApproximation:
         self._rows = [self._by_unknown(jacobian.local, row) for row in range(len(self._fields))]
         self.poles: list[int] = []
         results: list[Linear] = []
-        for call, (by_unknown, *by_results), output in zip(
-            jacobian.calls, jacobian.loads, jacobian.outputs, strict=True
-        ):
+        by_call = zip(jacobian.calls, jacobian.loads, jacobian.outputs, strict=True)
+        for call, (by_unknown, *by_results), output in by_call:
             load = self._by_unknown(by_unknown, 0)
             for matrix, result in zip(by_results, results, strict=True):
                 load = _sum(load, _times(matrix.blocks[0, 0].mat, result)) if matrix.blocks else load

@@ -121,11 +121,8 @@ class Fit:
 
     def __call__(self, load: Array, transposed: bool, tol: float) -> Array:
         """Return ``S(L)⁻¹ M⁻¹ load``, with a row for each part."""
-        symbol, state, count = (
-            self.symbol.transposed() if transposed else self.symbol,
-            self._operator.state,
-            self._count,
-        )
+        symbol = self.symbol.transposed() if transposed else self.symbol
+        state, count = self._operator.state, self._count
         result = np.zeros((len(self.places), len(self.places[0]) // count, count))
         on_null_space = np.linalg.inv(symbol(self._lowest))[0]
         with state.call(self._operator.snapshot):

@@ -66,9 +66,8 @@ class Scheme:
 
     def times(self, factors: Array) -> Scheme:
         """Return the scheme whose results are multiplied by ``factors``, a column."""
-        return Scheme(
-            [replace(stage, weights=stage.weights * factors) for stage in self.stages], self.lower, self.upper
-        )
+        stages = [replace(stage, weights=stage.weights * factors) for stage in self.stages]
+        return Scheme(stages, self.lower, self.upper)
 
     def amplification(self) -> float:
         """Return the relative error of the worst result if every solve has a relative error of 1."""

@@ -108,9 +108,8 @@ def _fit_terms(terms: Array, chosen: list[int], responses: Array) -> tuple[float
         coefficients[chosen] = np.linalg.lstsq(scaled / lengths, responses / sizes, rcond=None)[0] / lengths
         sizes = np.maximum(sizes, abs(coefficients[0]))
     sign = np.sign(responses[-1])
-    misfit = (
-        math.inf if (sign * coefficients[1:] < 0).any() else (np.abs(terms @ coefficients - responses) / sizes).max()
-    )
+    has_wrong_sign = (sign * coefficients[1:] < 0).any()
+    misfit = math.inf if has_wrong_sign else (np.abs(terms @ coefficients - responses) / sizes).max()
     return float(misfit), _rounded(coefficients, sign)
 
 
