@@ -105,7 +105,7 @@ def _mean(newton: Newton, made: list[Reason]) -> Attempt | None:
         return None
     x, components = newton.x, newton.jacobian.components
     try:
-        step = _hidden_step(newton)
+        step = _mean_correction(newton)
     except ConvergenceError:
         step = None
     if step is not None and (components.largest(step) <= newton.test.accuracy * components.largest(x)).all():
@@ -117,7 +117,7 @@ def _mean(newton: Newton, made: list[Reason]) -> Attempt | None:
     return Attempt(Reason.MEAN, newton.box.clip(x + share * step), newton.snes.getIterationNumber())
 
 
-def _hidden_step(newton: Newton) -> Array:
+def _mean_correction(newton: Newton) -> Array:
     """Return that step, or zero. A bound that only noise holds is let go, unless the step runs into it at once."""
     preconditioning, test, constrained = newton.preconditioning, newton.test, newton.preconditioning.constrained
     free = ~constrained | (~newton.fixed & (np.abs(test.residual) <= SLACK * (test.tolerance + test.floor)))

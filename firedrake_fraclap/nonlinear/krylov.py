@@ -24,7 +24,7 @@ from .stopping import Stopping
 _DEFAULT_RTOL = 1e-8  # while the KSP has this, and no option gave it, each solve gets what the stopping test needs
 _JUMP = 100  # a component whose scale grows by this may have passed the step on to another
 _MOST_REFINEMENTS = 50
-_LOOSE = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
+_PRODUCT_TOLS = (4e-3, 1e-4)  # the operators' tolerances in products that need no better; each has its own shifts
 _MARGIN = 0.5  # of the goal, which the error of such a product may reach
 _DRIFT, _LEAST_DRIFT = 100, 1e-6  # a true residual may be this multiple of the goal, or of this share of the load
 _BY_NORM = (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.CONVERGED_ATOL)
@@ -53,7 +53,7 @@ class Krylov:
         self._posed: tuple[Stopping, PETSc.Vec, bool, bool] | None = None
         self.matrix = shell(jacobian.space, lambda *given: own.guard(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
-        self._rest()
+        self._reset()
         if chooses_rtol:
             ksp.setTolerances(rtol=_DEFAULT_RTOL)
 
@@ -63,7 +63,7 @@ class Krylov:
         return ~self._preconditioning.constrained
 
     @contextmanager
-    def in_place(
+    def installed(
         self, transposed: bool = False, is_judged: bool = True, may_be_loose: bool = False, is_deflated: bool = False
     ) -> Iterator[None]:
         """Wrap the user's preconditioner for one run.
@@ -90,9 +90,9 @@ class Krylov:
             ksp.setPC(self._preconditioning.release())
             self._pc.reset()  # it may have the size of an inactive set
             ksp.setTolerances(*self._tolerances)
-            self._rest()
+            self._reset()
 
-    def _rest(self) -> None:
+    def _reset(self) -> None:
         """Make the matrix the plain Jacobian, as it is between runs."""
         self._weights: Array = np.ones(len(self.free))
         self._ignored: Array = np.zeros(len(self.free))
@@ -122,7 +122,7 @@ class Krylov:
         return self._product(x, transposed, tol)[0]
 
     def solve(self, load: Array, test: Stopping, check: Callable[[Krylov, Stopping], None]) -> tuple[Array, Stopping]:
-        """Solve and refine, inside :meth:`in_place`, until the test is met. ``check`` sees each residual first."""
+        """Solve and refine, inside :meth:`installed`, until the test is met. ``check`` sees each residual first."""
         load, x, step = self.consistent(load) * self.free, np.zeros(len(load)), None
         self._ksp.reset()  # it may have been used on an inactive set
         self._ksp.setOperators(self.matrix, self.matrix)
@@ -166,7 +166,7 @@ class Krylov:
         # An error in a product counts in proportion to the residual that is left (Simoncini and Szyld, 2003).
         progress = self._progress()
         allowed = _MARGIN * progress.goal / progress.norm if self._may_relax and progress and progress.norm else 0.0
-        tol = max((each for each in _LOOSE if each <= allowed), default=0.0)
+        tol = max((each for each in _PRODUCT_TOLS if each <= allowed), default=0.0)
         return np.where(self.free, self._weights * self.operator(x, self.transposed, tol), x)
 
     def _progress(self) -> Progress | None:

@@ -128,7 +128,7 @@ class Newton:
         self._move_to(start)
         is_judged = self.has_own_test and snes.getType() != "ksponly"
         may_be_loose = not is_exact and (self.box.is_given or not self.jacobian.is_constant)
-        with self.krylov.in_place(is_judged=is_judged, may_be_loose=may_be_loose):
+        with self.krylov.installed(is_judged=is_judged, may_be_loose=may_be_loose):
             try:
                 self._host.solve(bounds=self.box.functions(self.u) if snes.getType() == "vinewtonrsls" else None)
             except ConvergenceError:
@@ -201,7 +201,7 @@ class Newton:
             while True:
                 collect_garbage(self.u.comm)  # as each of Firedrake's solves does
                 try:
-                    with self._host.outside_a_solve(), self.krylov.in_place(transposed, is_deflated=is_deflated):
+                    with self._host.outside_a_solve(), self.krylov.installed(transposed, is_deflated=is_deflated):
                         self._assemble_matrices(X)
                         return self.krylov.solve(self.chain.agreed(load), test, require_balance)
                 except (LinearFailure, PETSc.Error) as error:

@@ -18,7 +18,7 @@ LEAST_ATOL = 1e-140
 NO_NLEQERR = "the line search nleqerr cannot keep to bounds; use basic or bt"
 
 
-class Replacement(NamedTuple):
+class OptionRule(NamedTuple):
     """An ``option`` with one of these ``values``, or with any if none is listed, is replaced ``by`` another."""
 
     option: str
@@ -28,18 +28,18 @@ class Replacement(NamedTuple):
 
 
 REPLACEMENTS = {
-    "preonly": Replacement("ksp_type", ("preonly",), "fgmres", "no preconditioner is an exact solve"),
-    "linear": Replacement("snes_type", ("ksponly",), "newtonls", "a linear equation is solved to the stopping test"),
-    "bounds": Replacement("snes_type", (), "vinewtonrsls", "the solve has bounds"),
-    "direct": Replacement("pc_type", ("lu", "cholesky"), "FractionalPC", "its matrix lacks the operator"),
-    "multigrid": Replacement(
+    "preonly": OptionRule("ksp_type", ("preonly",), "fgmres", "no preconditioner is an exact solve"),
+    "linear": OptionRule("snes_type", ("ksponly",), "newtonls", "a linear equation is solved to the stopping test"),
+    "bounds": OptionRule("snes_type", (), "vinewtonrsls", "the solve has bounds"),
+    "direct": OptionRule("pc_type", ("lu", "cholesky"), "FractionalPC", "its matrix lacks the operator"),
+    "multigrid": OptionRule(
         "pc_type", ("gamg", "hypre", "ml", "mg"), "FractionalPC", "its matrix has no second-order term"
     ),
-    "unnamed": Replacement(
+    "unnamed": OptionRule(
         "pc_type", (None, "ilu", "icc", "bjacobi", "jacobi"), "FractionalPC", "PETSc's default would miss the operator"
     ),
-    "real": Replacement("pc_type", (), "FractionalPC", 'a matrix with a field on "R" has no entries to read'),
-    "failed": Replacement("pc_type", (), "FractionalPC", "the linear solves failed without the operator"),
+    "real": OptionRule("pc_type", (), "FractionalPC", 'a matrix with a field on "R" has no entries to read'),
+    "failed": OptionRule("pc_type", (), "FractionalPC", "the linear solves failed without the operator"),
 }
 
 _REFUSED = {
