@@ -34,8 +34,8 @@ from .operator_call import OperatorCall
 class Chain:
     """The one-form ``residual``, split into ``plain_form`` and ``calls``, each of which may use the results before it.
 
-    It works on what ``values`` puts in the place of ``unknown`` and of the ``dependencies``, which is all else that it
-    reads but for the mesh and the calls' boundary data. What shares its data with the unknown counts as the unknown.
+    The ``dependencies`` are all that it reads beside ``unknown``, the mesh and the calls' boundary data. They and the
+    unknown are read through ``values``. A Function that shares its data with the unknown counts as the unknown.
     """
 
     def __init__(
@@ -121,7 +121,7 @@ class Chain:
         return self._weights[-1][1]
 
     def _ordinary(self, item: ufl.BaseForm | Expr) -> ufl.BaseForm | Expr:
-        """Return a form or expression with a Function for each ``A(·)``, and the unknown for its other names."""
+        """Return a form or expression with a Function for each ``A(·)``, and ``u[i]`` for each ``u.sub(i)``."""
         if isinstance(item, ufl.FormSum):
             return ufl.FormSum(*zip(map(self._ordinary, item.components()), item.weights(), strict=True))
         if isinstance(item, ufl.Form) and item.base_form_operators():

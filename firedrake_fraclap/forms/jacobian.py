@@ -32,7 +32,8 @@ _ROUNDING = 1e-12  # of a block's norm, below which its row sums are noise, whos
 class Jacobian:
     """``J = J₀ + Σ C Lˢ M⁻¹ D``, where ``D`` is the derivative of a call's load and ``C`` that by its result.
 
-    These are assembled, so a product costs one call of each call. There are no boundary conditions.
+    These are assembled, as is ``J₀``, the derivative with the results held fixed. So a product applies each operator
+    once, and differentiates it too if its coefficients depend on the unknown. There are no boundary conditions.
     """
 
     def __init__(self, chain: Chain) -> None:

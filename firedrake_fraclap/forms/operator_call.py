@@ -1,4 +1,4 @@
-"""One ``A(·)`` in an equation: a call of the operator that is handed all its values."""
+"""One ``A(·)`` in an equation: its operand, the Function for its result, and its part of a Jacobian product."""
 
 from __future__ import annotations
 
@@ -76,7 +76,7 @@ class OperatorCall:
         replacements = Values((each.live, each.replacement) for each in self.settings)
         self._call = self._call.on(data.source(self.read_operand, replacements))
         self.load = load_form(self.read_operand, system.forms.at(replacements))
-        self._in_unknown = [each for each in self.settings if each.overlap]  # the settings that are parts of it
+        self._in_unknown = [each for each in self.settings if each.overlap]  # those that share data with u
         self.is_nonlinear = bool(self._in_unknown)
         if any(among(each.live, terminals(system.forms.mass)) for each in self._in_unknown):
             raise ValueError("the operator's `mass` depends on u; give it a copy, such as the last time step's value")
@@ -134,7 +134,7 @@ class OperatorCall:
     def respond(self, load: Array, tol: float, vector: Array | None) -> Response:
         """Return ``Lˢ M⁻¹ load``, a symmetric map on all unknowns, to the operator's or to a looser ``tol``.
 
-        The ``vector`` whose load that is saves a solve.
+        If ``load`` is ``M vector`` for a known ``vector``, passing that saves a solve with ``M``.
         """
         state, boundary = self.state, self.state.system.boundary
         data = Data(load[boundary.free])
@@ -146,7 +146,7 @@ class OperatorCall:
         return self._response(boundary.join(outcome.vectors[0]), outcome)
 
     def amplify(self, sizes: Array, roughest: bool) -> Array:
-        """Return about how large the response to a load of these sizes is, at the most or else at the least."""
+        """Estimate the response to a load of these sizes, by the largest gain if ``roughest`` and else the least."""
         boundary = self.state.system.boundary
         return boundary.join(self.gains[int(roughest)] * sizes[boundary.free] / self._masses)
 
@@ -172,7 +172,7 @@ class OperatorCall:
         return result
 
     def entries(self, dependency: Dependency) -> list[tuple[Dependency, Overlap | None]]:
-        """Return the operator's names for a dependency, each with the part that the unknown takes over."""
+        """Return the operator's inputs that a dependency stands for, each with what it shares with the unknown."""
         if dependency is self.boundary or among(dependency, self.floats):
             return [(dependency, None)]
         if any(each.given is not dependency and among(dependency, terminals(each.given)) for each in self.settings):

@@ -19,8 +19,8 @@ from .preconditioning import NOT_CONVERGED
 from .solvability import SWAMPED, UNSETTLED, dropped_share, report_dropped
 from .stopping import SLACK, hides_error
 
-_MOST_CORRECTIONS = 20
-_NO_ROOM = 1e-6  # of a step
+_MOST_CORRECTIONS = 20  # attempts for Reason.MEAN in one solve
+_NO_ROOM = 1e-6  # an unknown that can take less than this share of a step is blocked by its bound
 
 
 class Reason(Enum):
@@ -87,7 +87,7 @@ def _vanished(newton: Newton, made: list[Reason]) -> Attempt | None:
 
 
 def _whole_residual(newton: Newton, last: Attempt, made: list[Reason]) -> Attempt | None:
-    """Solve again with nothing dropped if the drop was unsound, and else report a large one."""
+    """Solve again if a step could remove the residual's part in the null space, and else report a large part."""
     if Reason.MEAN in made or not newton.krylov.left_null:
         return None
     test = newton.test if newton.has_judged(newton.x) else newton.judge_point(newton.x, is_newton=False)
@@ -100,7 +100,10 @@ def _whole_residual(newton: Newton, last: Attempt, made: list[Reason]) -> Attemp
 
 
 def _mean(newton: Newton, made: list[Reason]) -> Attempt | None:
-    """Take a deflated Newton step if the residual hides an error, unless the user's own tolerance ended the solve."""
+    """Start again after a correction if the mean of a field is off, though the residual is down to rounding and noise.
+
+    A solve that ended above that level, or by the user's own test or count of steps, is left as it is.
+    """
     if not newton.has_own_test or newton.has_stopped_short or not newton.test.is_at_floor:
         return None
     x, components = newton.x, newton.jacobian.components
@@ -118,7 +121,10 @@ def _mean(newton: Newton, made: list[Reason]) -> Attempt | None:
 
 
 def _mean_correction(newton: Newton) -> Array:
-    """Return that step, or zero. A bound that only noise holds is let go, unless the step runs into it at once."""
+    """Return the deflated Newton step that removes an error along the operators' null vectors, or zero without one.
+
+    An active bound whose residual is only noise counts as inactive, unless the step runs into it at once.
+    """
     preconditioning, test, constrained = newton.preconditioning, newton.test, newton.preconditioning.constrained
     free = ~constrained | (~newton.fixed & (np.abs(test.residual) <= SLACK * (test.tolerance + test.floor)))
     try:

@@ -31,7 +31,8 @@ _BY_NORM = (PETSc.KSP.ConvergedReason.CONVERGED_RTOL, PETSc.KSP.ConvergedReason.
 _FLEXIBLE_METHODS = ("fgmres", "gcr")
 _UNSYMMETRIC_METHODS = ("gmres", "gcr", "bcgs")  # the others need the symmetry that weights and deflation destroy
 _REACHABLE = 1e-10  # the most that one linear solve is asked to reduce a residual by
-_LEAST, _LEAST_AT_FIRST, _LEAST_FOR_NEWTON = 0.1, 1e-3, 1e-2  # and the least: at all, at first, and far from the goal
+# The largest relative tolerance of a linear solve: in any step, in the first, and in a loose one.
+_LEAST, _LEAST_AT_FIRST, _LEAST_FOR_NEWTON = 0.1, 1e-3, 1e-2
 _SPREAD = 100  # between the components' relative targets; a Krylov method stalls under very unbalanced weights
 _AIM = 0.3  # of the tolerance, for the linear solve to aim at
 
@@ -66,10 +67,11 @@ class Krylov:
     def installed(
         self, transposed: bool = False, is_judged: bool = True, may_be_loose: bool = False, is_deflated: bool = False
     ) -> Iterator[None]:
-        """Wrap the user's preconditioner for one run.
+        """Give the KSP the weights and projections around the user's preconditioner, for one run.
 
-        Its linear solves ``may_be_loose`` where Newton's method cannot use more, and ``was_loose`` says if one was.
-        If the result ``is_judged``, the KSP loses its ``atol``, whose scale need not be the problem's.
+        Linear solves that ``may_be_loose`` stop early where Newton's method would gain nothing from more accuracy, and
+        ``was_loose`` says if one did. If the result ``is_judged`` by the stopping test, the KSP loses its ``atol``,
+        whose scale need not be the problem's. ``is_deflated`` adds a :class:`Deflation` to :meth:`solve`.
         """
         ksp, self._tolerances, self.transposed = self._ksp, self._ksp.getTolerances(), transposed
         if ksp.getType() == "preonly":
@@ -101,7 +103,7 @@ class Krylov:
         self._step_terms: Array | None = None
 
     def consistent(self, load: Array) -> Array:
-        """Return ``Qᵀ load``."""
+        """Return ``Qᵀ load``, the part of a load that has a solution, with zero on the fixed rows."""
         free = ~self._preconditioning.fixed
         return self._projections(self.transposed)[0].dual(load * free) * free
 
@@ -110,11 +112,15 @@ class Krylov:
         return self._weights * (residual - self._ignored)
 
     def pose(self, test: Stopping, vector: PETSc.Vec, may_weigh: bool, may_relax: bool) -> None:
-        """Pose the next solve for a residual that PETSc has in ``vector``. It ``may_relax`` if a test will follow."""
+        """Note the stopping test from which the next linear solve gets its row weights and its tolerance.
+
+        PETSc has the residual in ``vector``, which is rescaled if the solve ``may_weigh`` the rows. It ``may_relax``
+        its tolerance and the accuracy of its products if a later step can make up for that.
+        """
         self._posed = test, vector, may_weigh, may_relax
 
     def with_step_terms(self, test: Stopping) -> Stopping:
-        """Return the test, widened by the terms that were measured for a step of this run."""
+        """Return the test with a first residual ``R`` that counts the terms which a step of this run brought in."""
         return test if self._step_terms is None else test.widened(self._step_terms)
 
     def operator(self, x: Array, transposed: bool, tol: float = 0.0) -> Array:
@@ -225,7 +231,10 @@ class Krylov:
         right.array[:] = vector.array_r[rows.rows]
 
     def _confirm(self, right: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """Check the true residual where no test follows, if the KSP is flexible or its norm misses the operators."""
+        """Check a KSP's claim to have converged by the true residual, unless the stopping test will.
+
+        Only a flexible KSP is checked, and one whose preconditioner lacks an operator, which its norm then lacks too.
+        """
         ksp, (rtol, atol, _, _) = self._ksp, self._ksp.getTolerances()
         is_doubtful = self._preconditioning.is_flexible or self._preconditioning.is_blind(self._preconditioning.pc)
         if self._is_judged or not is_doubtful or ksp.getConvergedReason() not in _BY_NORM:
@@ -237,7 +246,10 @@ class Krylov:
             raise LinearFailure("the linear solver claims a residual that its solution does not have; try `Jp`")
 
     def _measure(self, test: Stopping, load: Array) -> Stopping:
-        """Return the test with the step's terms, found by following the preconditioner from component to component."""
+        """Return the test with ``R`` raised to the terms that the next step will bring into each equation.
+
+        The preconditioner estimates that step, again and again while its terms reach further components.
+        """
         for _ in self.jacobian.components.parts[1:]:
             step = self._invert(load, self.transposed)
             load = self.jacobian(step, self.transposed) * self.free

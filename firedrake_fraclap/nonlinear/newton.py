@@ -100,7 +100,7 @@ class Newton:
 
     @property
     def has_own_test(self) -> bool:
-        """Whether the user has set no other convergence test, which must see the plain residual and exact steps."""
+        """Whether the SNES still has our convergence test. A user's must see the plain residual and exact steps."""
         return (self.snes.getConvergenceTest() or [None])[0] is self._own_test
 
     def begin(self, bounds: tuple[Array, Array] | None, values: Values) -> Array:
@@ -156,7 +156,7 @@ class Newton:
         set_values(self.u, self.chain.agreed(np.where(self.fixed, self._guess, x)))
 
     def assemble_load(self) -> Array:
-        """Return the residual at the present point, with its part in the null space."""
+        """Return the residual at the present point, before its part in the null space is projected out."""
         load = fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)
         return self.chain.agreed(local_values(load) * ~self.fixed)
 
@@ -165,7 +165,7 @@ class Newton:
         return not anywhere(self.u.comm, not np.array_equal(x, self.test.x))
 
     def judge_point(self, x: Array, is_newton: bool) -> Stopping:
-        """Move to a point outside the SNES, and return the test there."""
+        """Move to ``x`` while the SNES is not running, and return the test there. ``is_newton``: a step led to it."""
         self._move_to(x)
         self._judge(self.krylov.consistent(self.assemble_load()), x - self.test.x if is_newton else None)
         return self.test
@@ -178,7 +178,7 @@ class Newton:
             self.stop_unsound_drop()
 
     def stop_unsound_drop(self) -> bool:
-        """Keep the residual's part in the null space from now on if a step can remove it. Return whether it can."""
+        """Stop projecting the null space out of the residual if a step can remove that part. Return whether it can."""
         if may_drop(self.krylov, lambda load: self.solve_linear(load, transposed=True)):
             return False
         if self.equation.transpose_nullspace is not None:

@@ -142,7 +142,7 @@ def _load(space: WithGeometry, vector: Array) -> Array:
 
 
 def _calls_that_see(chain: Chain, component: Part) -> list[OperatorCall]:
-    """Return the calls whose operands a constant in the component shifts by a constant; none if it does more."""
+    """Return the calls whose operands shift when a constant is added to the component; none if more changes."""
     element = component.space.finat_element  # "R" has none
     if component.space.value_shape or element is None or not element.has_pointwise_dual_basis:
         return []

@@ -26,7 +26,7 @@ CONTEXT_KEY = "firedrake_fraclap"
 """The key of the :class:`Preconditioning` in the ``appctx`` of Firedrake's solver."""
 
 NOT_CONVERGED = 91  # PETSc's error under `snes_error_if_not_converged`
-_ON_SOME_RANKS = (71, 75, 81, NOT_CONVERGED)  # those for a zero on the diagonal, which only its own rank sees
+_ON_SOME_RANKS = (71, 75, 81, NOT_CONVERGED)  # PETSc's errors for a zero on the diagonal, which only its rank sees
 _USERS_ERRORS = (NOT_CONVERGED, 86, 92)  # and PETSc's for an unknown type and for a missing package
 _REPLACED = (
     "the linear solves failed under pc_type {}, whose matrices lack the operators, so FractionalPC has taken its "
@@ -64,7 +64,7 @@ class Preconditioning:
         self._unconfigured: PETSc.PC | None = None
 
     def attach(self, local: PETSc.Mat, assembled: PETSc.Mat, is_users: bool) -> None:
-        """Take Firedrake's matrices for ``J₀`` and to precondition with, which ``is_users`` for a plain ``Jp``."""
+        """Take Firedrake's matrices for ``J₀`` and to precondition with. ``is_users``: from a ``Jp`` without ``A``."""
         self._is_users = is_users
         own, self._local, self._assembled = weakref.proxy(self), local, assembled
         self._matrix = shell(
@@ -89,7 +89,7 @@ class Preconditioning:
         return self.pc
 
     def is_blind(self, pc: PETSc.PC) -> bool:
-        """Return whether a preconditioner of the whole Jacobian may miss one of its operators."""
+        """Return whether a preconditioner of the whole Jacobian works on a matrix that may lack an operator."""
         return not _is_fractional(pc) and self._misses_operator(self._all_fields)
 
     @contextmanager

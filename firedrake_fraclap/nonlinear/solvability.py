@@ -64,9 +64,10 @@ def _annihilates(krylov: Krylov, product: Callable[[Array], Array], vector: Arra
 
 
 def may_drop(krylov: Krylov, solve_transposed: Callable[[Array], Array]) -> bool:
-    """Return whether no step could remove the dropped part ``M y``. Raise unless ``J`` maps the null space to zero.
+    """Return whether no step could remove ``M y`` from the residual, for each vector ``y`` of ``left_null``.
 
     That holds if ``Jᵀ (y + t) = 0`` for a ``t`` that is orthogonal to ``y``, for then ``(y + t)·M y`` is not zero.
+    Raise unless ``J`` maps the null space to zero.
     """
     if not all(_annihilates(krylov, krylov.jacobian, each, _NEAR) for each in krylov.null.vectors):
         raise ValueError(

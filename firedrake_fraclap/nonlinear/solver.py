@@ -148,7 +148,7 @@ class FractionalSolver:
             impose(newton.chain, data, [each.present() for each in data])
             try:
                 attempts.solve(newton, limits)
-            finally:  # for that would explain a failure too
+            finally:  # after a failure too, which a changed sign would explain
                 self._check_signs()
         exchange_vectors(u)
         if block is not None:

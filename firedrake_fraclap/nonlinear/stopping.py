@@ -153,7 +153,8 @@ class Stopping:
         self.is_solved, self.is_at_floor = bool(self.solved.all()), bool(at_floor.all())
         self.is_swamped = bool(is_swamped(norm(self._noise), norm(self._first_noise), self.first).any())
 
-        # How the iteration is going: some residual is above all before it, or above the last, or falls at this rate.
+        # Some component's residual is above R, or had no R (grown); is above R and the floor (risen); or is above the
+        # last one and the floor (harmed). The reduction is the slowest of an unsolved component in the last step.
         self.has_grown = bool(((self.size > last_first) | (last_first == 0)).any())
         self.has_risen = bool(((self.size > last_first) & (last_first > 0) & ~at_floor).any())
         self.was_harmed = bool(((self.size > last_size) & ~at_floor).any())

@@ -172,10 +172,10 @@ def _warn_of_other_conditions(pc: PETSc.PC) -> None:
 
 
 class Choice:
-    """The symbol for as long as it converges well, and from then on the factors of the sparse approximation.
+    """Chooses the ``inverse``: the symbol while it converges well, and then the factors of the sparse approximation.
 
     Either is kept over Newton steps and solves until it is slow or the Jacobian has changed much. Only a flexible
-    Krylov method lets it change within a solve. ``fit`` makes a symbol. A block of a split keeps to those.
+    Krylov method lets it change within a solve. ``fit`` makes a symbol. A block of a split uses only symbols.
     """
 
     def __init__(self, solver: Preconditioning, fit: Callable[[], SymbolInverse], method: str, prefix: str) -> None:

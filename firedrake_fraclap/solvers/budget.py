@@ -31,7 +31,7 @@ class Account:
 
     spent: Array  # the bound on the error that the solves caused in each result
     rounding: Array  # the squared error that rounding is expected to have caused
-    earned: float = 0.0  # the solves' share of the budget
+    earned: float = 0.0  # the sum of their shares of the budget
     lowest: float = math.inf  # the least Rayleigh quotient that was seen below the spectrum's lower bound
     solves: int = 0
     iterations: int = 0

@@ -93,7 +93,7 @@ class DirectSolver:
         self.name = f"{options.given.get('pc_type', 'cholesky')} factors"
 
     def expect(self, shifts: Array) -> None:
-        """Announce the shifts of a call, whose factors are the last to be given up."""
+        """Announce the shifts of a call, whose factors are the last to be evicted."""
         self._wanted = set(shifts[:MOST_KEPT].tolist())
 
     def solve(self, batch: Batch) -> Solutions:
