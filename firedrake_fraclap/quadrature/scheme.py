@@ -88,9 +88,6 @@ class Scheme:
         """Return, by stage, the most that each solution can add to each result, for data of unit norm."""
         return [gains / (stage.shifts + self.lower) for gains, stage in zip(self.gains, self.stages, strict=True)]
 
-    def __len__(self) -> int:
-        return sum(len(stage.shifts) for stage in self.stages)
-
     def __call__(self, lam: Array) -> Array:
         """Return the value of each result, a row each, at the eigenvalues ``lam``."""
         values = _last_stage(self.stages[-1], lam)
