@@ -15,7 +15,7 @@ from pyadjoint import annotate_tape, stop_annotating
 
 from .checks import NotCopyable, flag
 from .compat.releases import upstream_names
-from .discretisation.boundary import Boundary, Conditions, check_conditions
+from .discretisation.boundary import Boundary, GivenBCs, check_conditions
 from .discretisation.forms import Coefficient, Forms, check_space
 from .discretisation.loads import AnySource, check_source
 from .discretisation.modes import check_nullspace
@@ -121,7 +121,7 @@ class SpectralFractionalLaplacian(NotCopyable):
         V: WithGeometry,
         s: Scalar,
         *,
-        bcs: Conditions = "on_boundary",
+        bcs: GivenBCs = "on_boundary",
         coefficient: Coefficient = 1,
         reaction: Coefficient = 0,
         form: ufl.Form | None = None,

@@ -20,7 +20,7 @@ from .scalars import is_real_function
 from .terminals import terminals
 
 BoundaryData: TypeAlias = ufl.core.expr.Expr | float
-Conditions: TypeAlias = str | fd.DirichletBC | Sequence[fd.DirichletBC] | None
+GivenBCs: TypeAlias = str | fd.DirichletBC | Sequence[fd.DirichletBC] | None
 
 
 def as_list(bcs: object) -> list[fd.DirichletBC]:
@@ -39,7 +39,7 @@ def for_any_space(g: BoundaryData) -> BoundaryData:
     return fd.variable(g) if isinstance(g, fd.Function) and not is_real_function(g) else g
 
 
-def check_conditions(V: WithGeometry, bcs: Conditions) -> list[fd.DirichletBC] | None:
+def check_conditions(V: WithGeometry, bcs: GivenBCs) -> list[fd.DirichletBC] | None:
     """Return the conditions as a list, or ``None`` for the default. Nothing is communicated."""
     if isinstance(bcs, str):
         if bcs != "on_boundary":

@@ -66,7 +66,7 @@ class Chain:
         for weight, constant in self._weights:
             constant.assign(scalar("a weight in F", weight))
 
-    def agreed(self, vector: Array) -> Array:
+    def from_first(self, vector: Array) -> Array:
         """Return the first ensemble member's vector. The members share solves, but their rounding may differ."""
         if not self._numberings:
             return vector

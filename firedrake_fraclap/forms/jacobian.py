@@ -41,8 +41,11 @@ class Jacobian:
         self.components = Components(self.space)
         self._inputs = inputs = [chain.u, *(call.result for call in self.calls)]
         # Row k has the derivatives of call k's load by the inputs before it, and the last row those of the residual.
-        self.loads = [[Sparse(call.load, each, None) for each in inputs[: k + 1]] for k, call in enumerate(self.calls)]
-        self.local, *self.outputs = (Sparse(chain.plain_form, each, chain.compiler) for each in inputs)
+        self.loads = [
+            [AssembledDerivative(call.load, each, None) for each in inputs[: k + 1]]
+            for k, call in enumerate(self.calls)
+        ]
+        self.local, *self.outputs = (AssembledDerivative(chain.plain_form, each, chain.compiler) for each in inputs)
         self._matrices = [self.local, *self.outputs, *(each for row in self.loads for each in row)]
 
     def update(self) -> None:
@@ -144,7 +147,7 @@ class Jacobian:
         return sum(terms, np.zeros(len(self.components.labels)))
 
 
-class Sparse:
+class AssembledDerivative:
     """The derivative of the one-form ``form`` by ``field``, with an AIJ matrix for each pair of fields that it joins.
 
     It ``is_plain`` if it is made of integrals alone, which the derivative of an interpolation is not.

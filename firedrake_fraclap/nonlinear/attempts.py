@@ -45,7 +45,7 @@ class Attempt:
 
 def solve(newton: Newton, bounds: tuple[Array, Array] | None, values: Values = LIVE) -> None:
     """Solve from the present ``u``, which has its boundary values. The null vectors are read through ``values``."""
-    newton.method.allow_bounds(bounds is not None)
+    newton.type_switch.allow_bounds(bounds is not None)
     attempt: Attempt | None = Attempt(Reason.FIRST, newton.begin(bounds, values))
     made: list[Reason] = []
     with newton.preconditioning.fallback(newton.snes.ksp) as change_preconditioner:
@@ -130,7 +130,7 @@ def _mean_correction(newton: Newton) -> Array:
     try:
         while hides_error(test, operator_null_vectors(newton.jacobian, free), free):
             preconditioning.constrained = ~free
-            step, _ = newton.run_linear(-test.residual, transposed=False, is_deflated=True)
+            step, _ = newton.solve_linear_once(-test.residual, transposed=False, is_deflated=True)
             if not anywhere(newton.u.comm, (blocked := newton.box.room(newton.x, step) < _NO_ROOM).any()):
                 return step
             free = free & ~blocked

@@ -66,7 +66,7 @@ class Box:
         return self.active[0] | self.active[1]
 
 
-class Method:
+class SnesTypeSwitch:
     """Switches a SNES to PETSc's active set method for a solve with bounds, and back."""
 
     def __init__(self, snes: PETSc.SNES, options: Options) -> None:

@@ -50,7 +50,7 @@ class Krylov:
         self.jacobian, self._preconditioning, self._ksp = jacobian, preconditioning, ksp
         self._comm, self._chooses_rtol, own = jacobian.space.comm, chooses_rtol, weakref.proxy(self)
         self.null = self.left_null = Projection(jacobian.space, [])
-        self.guard, self._agreed, self.was_loose = preconditioning.guard, jacobian.chain.agreed, False
+        self.guard, self._from_first, self.was_loose = preconditioning.guard, jacobian.chain.from_first, False
         self._posed: tuple[Stopping, PETSc.Vec, bool, bool] | None = None
         self.matrix = shell(jacobian.space, lambda *given: own.guard(own._multiply, *given))
         self._pc = PETSc.PC().createPython(_Wrapper(own), comm=self._comm)
@@ -154,14 +154,14 @@ class Krylov:
                 if test.is_at_floor:
                     return x, test
                 raise LinearFailure(f"the linearised solve stopped with {reason_name(reason)}")
-            step = self._agreed(solution.array_r.copy())
+            step = self._from_first(solution.array_r.copy())
             x = x + step
         raise ConvergenceError(f"the linearised solve did not converge in {_MOST_REFINEMENTS} runs of the KSP")
 
     def _product(self, x: Array, transposed: bool, tol: float) -> tuple[Array, Responses]:
         rows, columns = self._projections(transposed)
-        product, responses = self.jacobian.product(self._agreed(columns(x * self.free)), transposed, tol)
-        return rows.dual(self._agreed(product) * self.free) * self.free, responses
+        product, responses = self.jacobian.product(self._from_first(columns(x * self.free)), transposed, tol)
+        return rows.dual(self._from_first(product) * self.free) * self.free, responses
 
     def _projections(self, transposed: bool) -> tuple[Projection, Projection]:
         return (self.null, self.left_null) if transposed else (self.left_null, self.null)

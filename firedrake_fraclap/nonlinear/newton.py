@@ -21,7 +21,7 @@ from ..forms.operand import operands_in
 from ..parallel.collective import anywhere
 from ..parallel.groups import collect_garbage
 from ..quadrature.rule import Array
-from .bounds import Box, Method
+from .bounds import Box, SnesTypeSwitch
 from .equation import Equation
 from .krylov import Krylov
 from .nullspace import FloatingConstants, Projection, operator_null_vectors, vectors_of
@@ -53,7 +53,7 @@ class Newton:
         self.chain, self.u, self.equation, self.fixed = chain, chain.u, equation, conditions.fixed
         self.jacobian, self._floating, self._options = Jacobian(chain), FloatingConstants(chain), options.parameters
         self._set_up_host(conditions, options, values)
-        self.snes, self.method = self._host.snes, Method(self._host.snes, options)
+        self.snes, self.type_switch = self._host.snes, SnesTypeSwitch(self._host.snes, options)
         chooses_rtol = "ksp_rtol" not in self._options and not self.snes.getUseEW()
         if self.snes.getType() == "ksponly" and self.jacobian.is_constant and chooses_rtol:
             self.snes.setType(options.replace("linear", "ksponly"))
@@ -153,12 +153,12 @@ class Newton:
 
     def store(self, x: Array) -> None:
         """Write a point into ``u``, with the boundary values, which a SNES may let drift."""
-        set_values(self.u, self.chain.agreed(np.where(self.fixed, self._guess, x)))
+        set_values(self.u, self.chain.from_first(np.where(self.fixed, self._guess, x)))
 
     def assemble_load(self) -> Array:
         """Return the residual at the present point, before its part in the null space is projected out."""
         load = fd.assemble(self.chain.plain_form, form_compiler_parameters=self.chain.compiler)
-        return self.chain.agreed(local_values(load) * ~self.fixed)
+        return self.chain.from_first(local_values(load) * ~self.fixed)
 
     def has_judged(self, x: Array) -> bool:
         """Return whether ``test`` is that of this point."""
@@ -188,12 +188,12 @@ class Newton:
 
     def solve_linear(self, load: Array, transposed: bool) -> Array:
         """Solve with ``J`` or ``Jᵀ`` on the free unknowns, and again with deflation if the residual hides an error."""
-        (x, test), free = self.run_linear(load, transposed), self.krylov.free
+        (x, test), free = self.solve_linear_once(load, transposed), self.krylov.free
         if hides_error(test, operator_null_vectors(self.jacobian, free), free):
-            x = x + self.run_linear(test.residual, transposed, is_deflated=True)[0]
+            x = x + self.solve_linear_once(test.residual, transposed, is_deflated=True)[0]
         return x
 
-    def run_linear(self, load: Array, transposed: bool, is_deflated: bool = False) -> tuple[Array, Stopping]:
+    def solve_linear_once(self, load: Array, transposed: bool, is_deflated: bool = False) -> tuple[Array, Stopping]:
         """Run the KSP outside the SNES, again after each change of preconditioner. Return the solution and its test."""
         (rtol, _, stol, _), X = self.snes.getTolerances(), self.krylov.matrix.createVecRight()
         test, X.array[:] = Stopping(self.jacobian, transposed, min(rtol, _GRADIENT_RTOL), stol), local_values(self.u)
@@ -203,7 +203,7 @@ class Newton:
                 try:
                     with self._host.outside_a_solve(), self.krylov.installed(transposed, is_deflated=is_deflated):
                         self._assemble_matrices(X)
-                        return self.krylov.solve(self.chain.agreed(load), test, require_balance)
+                        return self.krylov.solve(self.chain.from_first(load), test, require_balance)
                 except (LinearFailure, PETSc.Error) as error:
                     if not change_preconditioner(error):
                         raise
@@ -216,7 +216,7 @@ class Newton:
             self._domain_error = self._guard.error if isinstance(self._guard.error, ValueError) else None
 
     def _after_residual(self, F: PETSc.Vec) -> None:
-        self._residual = self.krylov.consistent(self.chain.agreed(F.array_r * ~self.fixed))
+        self._residual = self.krylov.consistent(self.chain.from_first(F.array_r * ~self.fixed))
         F.array[:] = self._guard(self.krylov.visible, self._residual)
 
     def _linearise(self, X: PETSc.Vec) -> None:

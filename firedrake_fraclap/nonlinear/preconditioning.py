@@ -149,7 +149,7 @@ class Preconditioning:
     def __call__(self, load: Array, transposed: bool) -> Array:
         """Apply the preconditioner or its transpose."""
         result, given = self._matrix.createVecs()
-        given.array[:] = self.chain.agreed(load * ~self.constrained)
+        given.array[:] = self.chain.from_first(load * ~self.constrained)
         try:
             (self.pc.applyTranspose if transposed else self.pc.apply)(given, result)
         except PETSc.Error as error:
@@ -161,7 +161,7 @@ class Preconditioning:
         except LinearFailure:
             self._is_broken = anywhere(self.jacobian.space.comm, self._is_broken)
             raise
-        return self.chain.agreed(np.where(self.constrained, 0.0, values))
+        return self.chain.from_first(np.where(self.constrained, 0.0, values))
 
     def finite(self, values: Array) -> Array:
         """Return a preconditioner's result, or raise on all ranks if it is not finite."""
@@ -175,7 +175,7 @@ class Preconditioning:
         return values
 
     def _product(self, x: Array, transposed: bool) -> Array:
-        free = self.chain.agreed(self.finite(x) * ~self.constrained)
+        free = self.chain.from_first(self.finite(x) * ~self.constrained)
         return np.where(self.constrained, x, self.jacobian(free, transposed))
 
     def _block(self, rows: PETSc.IS, columns: PETSc.IS, target: PETSc.Mat | None) -> PETSc.Mat | None:

@@ -58,7 +58,7 @@ def require_balance(krylov: Krylov, test: Stopping) -> None:
 
 def _annihilates(krylov: Krylov, product: Callable[[Array], Array], vector: Array, share: float) -> bool:
     """Return whether ``rms(product(z)) ≤ share · rms(product(z · noise))`` in every component, for the vector ``z``."""
-    noise = krylov.jacobian.chain.agreed(white_noise(krylov.jacobian.space))
+    noise = krylov.jacobian.chain.from_first(white_noise(krylov.jacobian.space))
     own, rough = (krylov.jacobian.components.rms(product(each), krylov.free) for each in (vector, vector * noise))
     return bool((own <= share * rough).all())
 

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from ..compat.storage import vector_layout
 from ..forms.fields import Indices, Mask, fields_of
-from ..forms.jacobian import Jacobian, Sparse
+from ..forms.jacobian import AssembledDerivative, Jacobian
 from ..forms.operator_call import OperatorCall
 from ..parallel.collective import anywhere, everyone
 from ..parallel.groups import rank_memory
@@ -112,7 +112,7 @@ class SparseApproximation:
         self._sizes.append(sizes)
         return {index: self._identity(sizes, 1.0)}
 
-    def _by_unknown(self, matrix: Sparse, row: int) -> Linear:
+    def _by_unknown(self, matrix: AssembledDerivative, row: int) -> Linear:
         return {j: block.mat for (i, j), block in matrix.blocks.items() if i == row}
 
     def _identity(self, sizes: tuple[int, int], value: Array | float) -> PETSc.Mat:

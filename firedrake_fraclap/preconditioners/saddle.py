@@ -92,7 +92,7 @@ class SaddleInverse(SymbolInverse):
 
     def _coupling(self, x: Array, transposed: bool) -> Array:
         solver = self._solver
-        return solver.chain.agreed(solver.jacobian.local(x, transposed) * ~solver.fixed)
+        return solver.chain.from_first(solver.jacobian.local(x, transposed) * ~solver.fixed)
 
     def _fit_complement(self, multiplier: Multiplier) -> Entries:
         """Fit the inverse of the Schur complement ``S`` to ``z·S z``, for each probe ``z``."""

@@ -50,8 +50,8 @@ class MatrixView:
     @classmethod
     def of_jacobian(cls, solver: Preconditioning, kept: Indices) -> MatrixView:
         """Return the view of a block of the Jacobian of a ``FractionalSolver``."""
-        J, agreed = solver.jacobian, solver.chain.agreed
-        return cls(lambda x: J(agreed(x)), J.space, solver.fixed, J.calls, kept, agreed(fields.white_noise(J.space)))
+        J, first = solver.jacobian, solver.chain.from_first
+        return cls(lambda x: J(first(x)), J.space, solver.fixed, J.calls, kept, first(fields.white_noise(J.space)))
 
     def respond(self, places: Indices, z: Array, targets: list[Indices]) -> tuple[Array, Array]:
         """Return ``z·J z`` from these places to each of the targets, and ``J z``."""
