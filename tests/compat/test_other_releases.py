@@ -103,8 +103,9 @@ metadata.version = lambda name: "2031.4.0" if name in ("firedrake", "pyadjoint-a
 """
 
 MISSING = """
-import firedrake, pyop2.compilation
+import firedrake
 from firedrake.adjoint_utils import blocks, checkpointing
+on_a_cube = FunctionSpace(UnitCubeMesh(1, 1, 1, hexahedral=True), "Q", 1)
 del checkpointing.maybe_disk_checkpoint, checkpointing.DelegatedFunctionCheckpoint
 del blocks.FunctionMergeBlock, blocks.SubfunctionBlock, pyadjoint.tape.CheckpointManager
 del firedrake.mesh.coordinates_from_topology, firedrake.matrix_free.operators.find_sub_block
@@ -128,7 +129,7 @@ def a_sample():
 
 def a_sample_on_hexahedra():
     from firedrake_fraclap import MaternCovariance
-    MaternCovariance(FunctionSpace(UnitCubeMesh(1, 1, 1, hexahedral=True), "Q", 1), 1.0, 9.0)
+    MaternCovariance(on_a_cube, 1.0, 9.0)
 
 def a_covariance():
     del firedrake.adjoint.covariance_operator.CovarianceOperatorBase

@@ -48,7 +48,7 @@ def apply() -> None:
                     if isinstance(action, Forward) and action.write_ics and action.n0 < timestep:
                         steps[action.n0]._checkpoint.setdefault(variable, variable.checkpoint)
             if timestep > 0 and isinstance(self._schedule, SingleMemoryStorageSchedule):
-                steps[timestep - 1].adjoint_dependencies.update(inherited)
+                steps[timestep - 1].adjoint_dependencies |= inherited
             super().end_timestep(timestep)
             self.tape.latest_checkpoint = timestep + 1  # so a step saves what it inherits before it can overwrite that
 
