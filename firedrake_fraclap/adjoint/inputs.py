@@ -11,6 +11,7 @@ from pyadjoint import Block, get_working_tape
 from ..compat import patches
 from ..compat.patches import schedules
 from ..compat.patches.components import tie_to_whole
+from ..compat.releases import upstream_names
 from ..compat.storage import Terminal
 from ..compat.tape import reread, whole_of
 from ..compat.untracked import Untracked
@@ -25,6 +26,7 @@ class Inputs:
     For Constants, and for the Functions that are ``followed``, it also notes changes that the tape has not seen.
     """
 
+    @upstream_names("taping the operator")
     def __init__(self, block: Block, dependencies: list[Dependency], followed: Sequence[Terminal] = ()) -> None:
         if patches.is_applied("schedules"):
             schedules.adopt(get_working_tape())
@@ -51,7 +53,9 @@ class Inputs:
 def require_kept(variables: list[Any]) -> None:
     """Raise if a checkpoint schedule has dropped the value of one of these block variables."""
     if any(variable.checkpoint is None for variable in variables):
+        cause = "as it does for tangents, Hessians and a part of a Function as a control"
+        cause = cause if patches.is_applied("schedules") else f"for {patches.explanation('schedules')}"
         raise NotImplementedError(
-            "a checkpoint schedule has dropped a value that is needed, as it does for tangents, Hessians and a part of "
-            "a Function as a control; record the tape without `enable_checkpointing`"
+            f"a checkpoint schedule has dropped a value that is needed, {cause}; record the tape without "
+            "`enable_checkpointing`"
         )

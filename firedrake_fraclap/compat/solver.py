@@ -37,6 +37,12 @@ class HostSolver(fd.NonlinearVariationalSolver):
         """Give the SNES another Jacobian. Firedrake would put its own back at the start of each solve."""
         set_existing(self._ctx, set_jacobian=lambda snes: snes.setJacobian(callback, matrix, matrix))
 
+    @upstream_names("FractionalSolver")
+    def guard_residual(self, guard: Callable[..., object]) -> None:
+        """Assemble the residual through ``guard``. An exception there would leave the line search's vector locked."""
+        assemble = self._ctx._assemble_residual
+        self._ctx._assemble_residual = lambda **named: guard(lambda: assemble(**named))
+
     def assemble_matrices(self, X: PETSc.Vec) -> None:
         """Assemble ``J`` and ``Jp`` at the iterate ``X``."""
         with upstream_names("FractionalSolver"):
@@ -90,6 +96,7 @@ def moved_condition(bc: fd.DirichletBC, space: WithGeometry, value: fd.Function)
     return moved
 
 
+@upstream_names("a preconditioner that reads the problem")
 def solver_context(pc: PETSc.PC) -> Any:
     """Return the context of the Firedrake solver that a preconditioner works for, or ``None``."""
     return dmhooks.get_appctx(dm) if (dm := pc.getDM()) else None

@@ -18,7 +18,6 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from pyadjoint import get_working_tape, stop_annotating
-from pyadjoint.block_variable import BlockVariable
 
 from ..checks import warn
 from ..parallel.collective import anywhere
@@ -27,6 +26,7 @@ from .releases import upstream_names
 from .storage import Terminal, arrays, copy_of, exchange_vectors, part_of
 from .tape import delegate_of, whole_of
 
+BlockVariable = Any  # pyadjoint does not export its class
 Pairs = list[tuple[Any, Any]]
 
 _NOTE = "fraclap_origin"

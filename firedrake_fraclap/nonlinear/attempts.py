@@ -1,4 +1,4 @@
-"""One solve as a loop of attempts. Every reason for which the SNES runs again is here."""
+"""One solve as a loop of attempts. Every reason for which the SNES runs again is a member of :class:`Reason`."""
 
 from __future__ import annotations
 

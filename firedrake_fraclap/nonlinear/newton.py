@@ -61,6 +61,7 @@ class Newton:
         self.krylov, own = Krylov(self.jacobian, self.preconditioning, self.snes.ksp, chooses_rtol), weakref.proxy(self)
         self._guard, self._first_norm = self.preconditioning.guard, 0.0
         self._host.use_jacobian(lambda snes, X, *_: own._guard(own._linearise, X), self.krylov.matrix)
+        self._host.guard_residual(self._guard)
         self._own_test = lambda snes, steps, norms: own._converged(steps)
         if "snes_convergence_test" not in self._options:
             self.snes.setConvergenceTest(self._own_test)

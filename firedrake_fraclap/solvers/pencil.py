@@ -18,10 +18,13 @@ class Views:
     """A pair of PETSc vectors without storage, through which PETSc works on NumPy arrays in place."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self._source, self._result = matrix.createVecs()
+        (self._source, self._result), self._are_placed = matrix.createVecs(), False
 
     @contextmanager
     def __call__(self, source: Array, result: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+        if self._are_placed:  # an interrupt has cut the last use short
+            self._source, self._result = self._source.duplicate(), self._result.duplicate()
+        self._are_placed = True
         self._source.placeArray(source)
         self._result.placeArray(result)
         try:
@@ -29,6 +32,7 @@ class Views:
         finally:
             self._source.resetArray()
             self._result.resetArray()
+            self._are_placed = False
 
 
 class Product:

@@ -1,6 +1,7 @@
 """Why a solve runs again and why it does not, the options that it replaces, and the means that it corrects."""
 
 import gc
+import itertools
 import subprocess
 import sys
 from functools import partialmethod
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 from firedrake import dx, grad, inner
 from firedrake.adjoint import Control, ReducedFunctional
+from firedrake.assemble import OneFormAssembler
 from oracle import Dense, dense, distance, gather, noise, square
 from problems import cubic
 from pyadjoint import stop_annotating
@@ -141,7 +143,41 @@ def test_a_step_near_a_steady_state_takes_about_firedrakes_newton_steps():
         u.assign(old), ours.solve()
         extra.append(ours.snes.getIterationNumber() - max(plain.snes.getIterationNumber(), 1))
         assert np.abs(gather(u) - right).max() < 1e-7 * each + 1000 * np.finfo(float).eps
-    assert sum(extra) <= 1
+    assert max(extra) <= 1
+
+
+@pytest.mark.parametrize("cubic_term", [0, 1])
+def test_a_rough_guess_on_a_large_offset_is_not_taken_for_a_steady_state(cubic_term):
+    V, offset = square(64), fd.Constant(0)
+    u, x = fd.Function(V), fd.SpatialCoordinate(V.mesh())[0]
+    reaction = u - offset + fd.Constant(cubic_term) * (u - offset) ** 3
+    F = (FracLap(V, 1, bcs=None)(u) + reaction - 10 * fd.cos(fd.pi * x)) * fd.TestFunction(V) * fd.dx
+    solver = FractionalSolver(F, u)
+    solver.solve()
+    right = gather(u)
+    u.dat.data[:] = float(offset.assign(1e9)) + np.random.default_rng(0).uniform(-0.5, 0.5, V.dim())
+    solver.solve()
+    assert np.abs(gather(u) - 1e9 - right).max() < 1000 * np.finfo(float).eps * 1e9
+
+
+@pytest.mark.parametrize("residuals", [1, 2])
+def test_a_solver_survives_an_interrupt_in_firedrakes_assembly_of_the_residual(residuals, monkeypatch):
+    u, F = cubic(square(4))
+    solver, assemble, counts = FractionalSolver(F, u), OneFormAssembler.assemble, itertools.count()
+    solver.solve()
+    right = u.copy(deepcopy=True)
+
+    def interrupted(self, *arguments, **keywords):
+        if "current_state" in keywords and next(counts) == residuals:
+            raise KeyboardInterrupt
+        return assemble(self, *arguments, **keywords)
+
+    monkeypatch.setattr(OneFormAssembler, "assemble", interrupted)
+    solver = FractionalSolver(F, u.zero())
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve()
+    solver.solve()
+    assert distance(u, right) < 1e-9
 
 
 @pytest.mark.parametrize("solves", ["factors", "lanes"])

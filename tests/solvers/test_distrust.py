@@ -5,10 +5,12 @@ import subprocess
 import sys
 
 import firedrake as fd
+import numpy as np
 import pytest
 from oracle import LU, MAXRSS_UNIT, Dense, distance, noise, square
 
 from firedrake_fraclap import AccuracyWarning, FracLap
+from firedrake_fraclap.solvers.pencil import Views
 from firedrake_fraclap.solvers.shifted import factors
 
 PETSc = fd.PETSc
@@ -218,3 +220,13 @@ def test_a_permeability_in_square_metres(solver):
     assert distance(small.assign(1e-15**0.5 * small), plain) <= 2e-8 and fd.norm(plain) == pytest.approx(
         0.187468, abs=1e-6
     )
+
+
+def test_a_product_survives_an_interrupt_that_leaves_an_array_in_its_vectors():
+    matrix = PETSc.Mat().createAIJ((2, 2), csr=([0, 1, 2], [0, 1], [2.0, 3.0]), comm=PETSc.COMM_SELF)
+    views = Views(matrix)
+    cut_short = views(np.ones(2), np.zeros(2))
+    cut_short.__enter__()
+    with views(np.ones(2), result := np.zeros(2)) as vectors:
+        matrix.mult(*vectors)
+    assert result.tolist() == [2, 3]

@@ -1,8 +1,7 @@
 """The changes that importing ``FracLap`` makes to Firedrake, pyadjoint and UFL, for the whole process.
 
-Each module mends one upstream fault, and its docstring gives the symptom. It has ``apply()``, which looks up every
-private name before it changes anything. If the fault is a silent one on the tape, ``is_needed_by(block)`` spots it
-by public names.
+Each module mends one upstream fault, and its docstring gives the symptom. Its ``apply()`` changes nothing if it raises.
+If the fault is a silent one on the tape, ``is_needed_by(block)`` spots it without needing a private name.
 """
 
 from __future__ import annotations

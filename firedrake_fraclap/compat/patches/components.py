@@ -57,7 +57,7 @@ def tie_to_whole(dependency: object) -> None:
 def _find_whole(component: Field) -> Field | None:
     """Return the vector that a component belongs to. It holds no reference to that, so it is searched for, once.
 
-    Young objects come first, so that a vector that is made anew in each time step is found at once.
+    Young objects come first, so that a vector that is made anew in each time step is found at once. Collective.
     """
     space = component.function_space()
     may_have_whole = space.component is not None and (is_component(component) or space.parent.block_size == 1)

@@ -19,11 +19,15 @@ from typing import Any
 import pyadjoint.tape
 from pyadjoint import Block, Tape, get_working_tape
 
+from ..releases import release
+
 
 def apply() -> None:
     """Replace the class from which tapes make their managers."""
     from checkpoint_schedules import Forward, Reverse, SingleMemoryStorageSchedule, StorageType
     from pyadjoint.block_variable import BlockVariable
+
+    is_2026_9 = release("pyadjoint-ad") == (2026, 9)
 
     class External(BlockVariable):
         """A variable that no block can compute again, so that its checkpoint is never dropped."""
@@ -47,7 +51,7 @@ def apply() -> None:
                         break
                     if isinstance(action, Forward) and action.write_ics and action.n0 < timestep:
                         steps[action.n0]._checkpoint.setdefault(variable, variable.checkpoint)
-            if timestep > 0 and isinstance(self._schedule, SingleMemoryStorageSchedule):
+            if is_2026_9 and timestep > 0 and isinstance(self._schedule, SingleMemoryStorageSchedule):
                 steps[timestep - 1].adjoint_dependencies |= inherited
             super().end_timestep(timestep)
             self.tape.latest_checkpoint = timestep + 1  # so a step saves what it inherits before it can overwrite that
