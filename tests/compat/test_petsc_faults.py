@@ -106,3 +106,22 @@ def test_petsc_hangs_at_exit_if_only_some_ranks_have_an_object():
     command = "mpiexec", "-n", "2", sys.executable, "-c", HANG_AT_EXIT
     assert run(*command, "2", seconds=60) == (["finished"] * 2, 0)
     assert run(*command, "1", seconds=20) == (["finished"] * 2, None)
+
+
+ONE_RANK_WRITES = """
+from firedrake import *
+from firedrake_fraclap.compat.storage import agree_on_halos
+u = Function(FunctionSpace(UnitIntervalMesh(4), "CG", 1))
+if u.comm.rank == 0:
+    u.dat.data_wo[...] = 1.0
+before = u.comm.allreduce(u.dat.halo_valid + 0)
+agree_on_halos(u.comm, [u])
+print(f"{before}->{u.comm.allreduce(u.dat.halo_valid + 0)}", flush=True)
+"""
+
+
+@pytest.mark.slow
+def test_a_write_on_one_rank_leaves_the_other_with_a_valid_halo(monkeypatch):
+    """The reason for ``agree_on_halos``. PyOP2's strict mode would wait at the write."""
+    monkeypatch.setenv("PYOP2_SPMD_STRICT", "0")
+    assert run("mpiexec", "-n", "2", sys.executable, "-c", ONE_RANK_WRITES, seconds=60) == (["1->0"] * 2, 0)

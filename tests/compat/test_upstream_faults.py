@@ -1,6 +1,5 @@
 """Each patch and workaround, against the fault that it is there for. When one of these fails, that one can go."""
 
-import inspect
 import json
 
 import firedrake as fd
@@ -79,16 +78,6 @@ def test_the_halo_of_a_component_cannot_be_exchanged():
     w.dat.data_wo[...] = 4.0
     with pytest.raises(Exception, match="contiguous"):
         fd.assemble(part * dx)
-
-
-@pytest.mark.parallel(2)
-def test_a_write_on_one_rank_leaves_the_others_with_a_valid_halo():
-    u = fd.Function(square(4))
-    if u.comm.rank == 0:
-        inspect.unwrap(type(u.dat).data_wo.fget)(u.dat)[...] = 1.0  # without the barrier of PyOP2's strict mode
-    assert u.comm.allgather(u.dat.halo_valid) == [False, True]
-    storage.agree_on_halos(u.comm, [u])
-    assert u.comm.allgather(u.dat.halo_valid) == [False, False]
 
 
 def test_ufl_misses_the_weights_in_an_interpolated_sum():
