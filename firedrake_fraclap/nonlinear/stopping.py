@@ -33,9 +33,9 @@ def has_stalled(size: Array, last_size: Array, step: Array, last_step: Array, bl
     return (last_size / 2 < size) & (size / 2 < last_size) & ((step <= blur) | (step > last_step / 2))
 
 
-def is_steady(step: Array, last_step: Array, largest: Array, stol: float) -> Mask:
-    """Test (8): ``δ ≤ stol |x|``, and the next step would be rounding, ``δ²/δ⁻ ≤ 1000 ε |x|``. At first, ``δ⁻ = δ``."""
-    return (step <= stol * largest) & (step**2 <= _BLURRED * largest * np.where(last_step < np.inf, last_step, step))
+def is_steady(step: Array, largest: Array, stol: float) -> Mask:
+    """Test (8), ``δ ≤ min(stol, 1000 ε) |x|``: the last Newton step was itself no more than rounding."""
+    return step <= min(stol, _BLURRED) * largest
 
 
 def is_blurred(size: Array, bend: Array, step: Array, blur: Array) -> Mask:
@@ -146,7 +146,7 @@ class Stopping:
         at_floor = is_within(norm, residual, tolerance + self.floor + self.blur_floor)
         self.solved = is_within(norm, residual, tolerance)
         self.solved |= at_floor & has_stalled(self.size, last_size, self._step, last._step, blur)
-        if is_newton and (steady := is_steady(self._step, last._step, largest, self._stol)).any():
+        if is_newton and (steady := is_steady(self._step, largest, self._stol)).any():
             self.solved |= steady & self.is_negligible(residual)
         if is_first:
             self.solved = self.size == 0

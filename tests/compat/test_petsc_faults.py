@@ -123,5 +123,5 @@ print(f"{before}->{u.comm.allreduce(u.dat.halo_valid + 0)}", flush=True)
 @pytest.mark.slow
 def test_a_write_on_one_rank_leaves_the_other_with_a_valid_halo(monkeypatch):
     """The reason for ``agree_on_halos``. PyOP2's strict mode would wait at the write."""
-    monkeypatch.setenv("PYOP2_SPMD_STRICT", "0")
+    monkeypatch.delenv("PYOP2_SPMD_STRICT")
     assert run("mpiexec", "-n", "2", sys.executable, "-c", ONE_RANK_WRITES, seconds=60) == (["1->0"] * 2, 0)

@@ -146,16 +146,17 @@ def test_a_step_near_a_steady_state_takes_about_firedrakes_newton_steps():
     assert max(extra) <= 1
 
 
-@pytest.mark.parametrize("cubic_term", [0, 1])
-def test_a_rough_guess_on_a_large_offset_is_not_taken_for_a_steady_state(cubic_term):
+@pytest.mark.parametrize(("guess", "kink"), [("rough", 0), ("zero", 20)])
+def test_a_short_step_on_a_large_offset_is_not_taken_for_a_steady_state(guess, kink):
     V, offset = square(64), fd.Constant(0)
     u, x = fd.Function(V), fd.SpatialCoordinate(V.mesh())[0]
-    reaction = u - offset + fd.Constant(cubic_term) * (u - offset) ** 3
+    reaction = u - offset + fd.Constant(kink) * fd.max_value(u - offset, 0)
     F = (FracLap(V, 1, bcs=None)(u) + reaction - 10 * fd.cos(fd.pi * x)) * fd.TestFunction(V) * fd.dx
     solver = FractionalSolver(F, u)
     solver.solve()
     right = gather(u)
-    u.dat.data[:] = float(offset.assign(1e9)) + np.random.default_rng(0).uniform(-0.5, 0.5, V.dim())
+    offset.assign(1e9)
+    u.dat.data[:] = 1e9 + np.random.default_rng(0).uniform(-0.5, 0.5, V.dim()) if guess == "rough" else 0.0
     solver.solve()
     assert np.abs(gather(u) - 1e9 - right).max() < 1000 * np.finfo(float).eps * 1e9
 
