@@ -6,6 +6,6 @@ import pytest
 
 
 def skip_on_the_previous_firedrake():
-    """2026.4 refines a mesh only with Netgen, and its ``solve`` takes no field of a mixed load."""
+    """2026.4 refines only with Netgen, tapes no form on two meshes, and solves for no field of a mixed load."""
     if metadata.version("firedrake").startswith("2026.4"):
         pytest.skip("Firedrake 2026.4 cannot do this")

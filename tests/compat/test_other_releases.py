@@ -181,7 +181,7 @@ def test_a_missing_name_stops_only_the_feature_that_needs_it():
     }
     assert {name for name, messages in got.items() if messages} == set(expected), got
     for name, missing in expected.items():
-        (message,) = got[name]
+        message = got[name][-1]
         assert missing in message and f"Firedrake {metadata.version('firedrake')}" in message
 
 

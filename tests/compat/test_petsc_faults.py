@@ -112,6 +112,7 @@ ONE_RANK_WRITES = """
 from firedrake import *
 from firedrake_fraclap.compat.storage import agree_on_halos
 u = Function(FunctionSpace(UnitIntervalMesh(4), "CG", 1))
+u.dat.data_wo, u.dat.data_ro_with_halos  # the first write makes a PETSc vector on all ranks
 if u.comm.rank == 0:
     u.dat.data_wo[...] = 1.0
 before = u.comm.allreduce(u.dat.halo_valid + 0)

@@ -76,8 +76,10 @@ def test_the_halo_of_a_component_cannot_be_exchanged():
     w.dat.data_wo[...] = 3.0
     assert fd.assemble(storage.exchange_vectors(part) * dx) == pytest.approx(3)
     w.dat.data_wo[...] = 4.0
-    with pytest.raises(Exception, match="contiguous"):
-        fd.assemble(part * dx)
+    try:
+        assert fd.assemble(part * dx) != pytest.approx(4)
+    except ValueError as error:  # petsc4py checks this from 3.26 on
+        assert "contiguous" in str(error)
 
 
 def test_ufl_misses_the_weights_in_an_interpolated_sum():

@@ -11,6 +11,7 @@ from kits import Kit, TwinKit, Units, is_real
 from oracle import noise
 from problems import BOUNDED, PROBLEMS
 from pyadjoint import Tape, get_working_tape, set_working_tape, stop_annotating
+from releases import skip_on_the_previous_firedrake
 
 pytestmark = [pytest.mark.usefixtures("tape"), pytest.mark.timeout(250)]
 
@@ -44,6 +45,8 @@ def like(control, values):
 
 def check_row(name, every_control, scheduled=False, units=None):
     """At another point than the tape's. A sample of the controls gets differences, and all get a tangent."""
+    if name == "bulk_and_surface":
+        skip_on_the_previous_firedrake()
     meshes, tape = [], get_working_tape()
     steps = range
     if scheduled:
