@@ -102,7 +102,7 @@ def test_flat_cells_against_the_oracle(lanes):
     ("jitter", "tol", "bcs"), [(2e-3, 1e-8, None), (2e-4, 1e-3, None), (2e-4, 1e-6, "on_boundary")]
 )
 def test_slivers_get_multigrid_and_meet_tol(jitter, tol, bcs, lanes):
-    V = fd.FunctionSpace(flat.slivers(11, jitter), "CG", 1)
+    V = fd.FunctionSpace(flat.slivers(12, jitter), "CG", 1)  # on fewer points, MUMPS is as fast
     u, v = fd.TrialFunction(V), fd.TestFunction(V)
     oracle = Dense(V, (fd.inner(fd.grad(u), fd.grad(v)) + u * v) * fd.dx, bcs=bcs)
     A = FracLap(V, 0.4, bcs=bcs, reaction=1, tol=tol, groups=1)
