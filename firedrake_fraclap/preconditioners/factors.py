@@ -17,7 +17,7 @@ from ..forms.operator_call import OperatorCall
 from ..parallel.collective import anywhere, everyone
 from ..parallel.groups import rank_memory
 from ..parallel.memory import address_space
-from ..quadrature.poles import few_poles
+from ..quadrature.powers import few_poles
 from ..quadrature.rule import Array
 from ..solvers.pencil import Pencil
 from ..solvers.shifted.factors import PACKAGES, fill

@@ -12,7 +12,7 @@ from oracle import CAN_FACTOR, LU, Dense, dense, distance, gather, noise, square
 from firedrake_fraclap import FracLap, FractionalSolver
 from firedrake_fraclap.preconditioners import factors
 from firedrake_fraclap.preconditioners.symbol import SymbolInverse
-from firedrake_fraclap.quadrature.poles import few_poles
+from firedrake_fraclap.quadrature.powers import few_poles
 
 needs_factors = pytest.mark.skipif(not CAN_FACTOR, reason="this PETSc has no parallel LU for the sparse approximation")
 

@@ -2,7 +2,8 @@
 
 Firedrake tapes what ``e`` reads after it has written ``u``, so the first gradient is taken at the wrong point. With or
 without a tape, it also reads fields and components of ``u`` that it has already overwritten, and zeroes ``u`` outside
-a ``subset``. The patch interpolates into a temporary Function, and tapes Firedrake's usual block before it writes.
+a ``subset``. The patch saves ``u`` on the tape first. Where that is not enough, it interpolates into a temporary
+Function, and tapes Firedrake's usual block before it writes.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ def apply() -> None:
     from firedrake.assemble import BaseFormAssembler
 
     original, preprocess = fd.Function.interpolate, BaseFormAssembler.preprocess_base_form
+    save = fd.Function._ad_will_add_as_dependency
 
     @wraps(original)
     def interpolate(self: fd.Function, expression: Any, ad_block_tag: str | None = None, **options: Any) -> fd.Function:
@@ -31,7 +33,10 @@ def apply() -> None:
         may_go_wrong = (is_taped or options or space.value_shape) and space.component is None
         read = _aliases(self, expression) if may_go_wrong else []
         components = [each for each in read if is_component(each)]
-        if not (read and (is_taped or options or components or len(space) > 1)):
+        is_plain = not (options or components or len(space) > 1 or (is_taped and _has_other_names(self, read)))
+        if read and is_plain and is_taped:
+            save(self)
+        if is_plain or not read:
             return original(self, expression, ad_block_tag, **options)
         for each in components:
             exchange_vectors(each)
@@ -56,6 +61,11 @@ def is_needed_by(block: Block) -> bool:
     """Return whether the block interpolates an expression into a Function that the expression reads."""
     form, outputs = getattr(block, "form", None), [each.output for each in block.get_outputs()]
     return isinstance(form, ufl.Interpolate) and any(_aliases(each, form) for each in outputs)
+
+
+def _has_other_names(target: fd.Function, read: list[fd.Function]) -> bool:
+    """Return whether the tape reads the target's data from another Function, such as the whole of a field."""
+    return target.block_class is not None or any(each is not target for each in read)
 
 
 def _aliases(target: fd.Function, expression: Any) -> list[fd.Function]:
