@@ -35,7 +35,8 @@ def apply() -> None:
         components = [each for each in read if is_component(each)]
         is_plain = not (options or components or len(space) > 1 or (is_taped and _has_other_names(self, read)))
         if read and is_plain and is_taped:
-            save(self)
+            variable = self.block_variable  # a Function holds it only weakly, until a block does
+            save(variable.output)
         if is_plain or not read:
             return original(self, expression, ad_block_tag, **options)
         for each in components:
