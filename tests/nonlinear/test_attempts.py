@@ -240,6 +240,7 @@ def test_a_missing_upstream_name_stops_only_its_feature(monkeypatch):
     gc.collect()  # freeing a split that was half set up would end the process
 
 
+@pytest.mark.slow
 def test_sobolev_pc_imports_neither_the_equation_solver_nor_the_tape():
     program = "import sys; from firedrake_fraclap import SobolevPC; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout.split()

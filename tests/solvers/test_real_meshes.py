@@ -99,7 +99,8 @@ def test_flat_cells_against_the_oracle(lanes):
 
 @pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(
-    ("jitter", "tol", "bcs"), [(2e-3, 1e-8, None), (2e-4, 1e-3, None), (2e-4, 1e-6, "on_boundary")]
+    ("jitter", "tol", "bcs"),
+    [pytest.param(2e-3, 1e-8, None, marks=pytest.mark.slow), (2e-4, 1e-3, None), (2e-4, 1e-6, "on_boundary")],
 )
 def test_slivers_get_multigrid_and_meet_tol(jitter, tol, bcs, lanes):
     V = fd.FunctionSpace(flat.slivers(12, jitter), "CG", 1)  # on fewer points, MUMPS is as fast
